@@ -1,0 +1,38 @@
+# Each target sets up the environment that it needs. PYTHON picks the interpreter, which must be 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs studies benchmark
+
+demo: $(VENV)/.has-core
+	$(BIN)/python -m cadlag
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+
+lint: $(VENV)/.has-lint $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx -W --keep-going -q docs docs/_build/html
+
+studies: $(VENV)/.has-core
+	$(BIN)/python benchmarks/calibration.py
+
+# The peers pin other versions of pandas, so they get an environment of their own.
+benchmark: VENV = .venv-benchmark
+benchmark:
+	$(MAKE) VENV=$(VENV) $(VENV)/.has-benchmark
+	$(BIN)/python benchmarks/speed.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cadlag needs Python 3.11 or newer: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.$(if $(filter core,$*),,[$*])'
+	@touch $@

@@ -1,0 +1,1 @@
+"""The rules: normal forms, compensators, brackets and first-order errors."""

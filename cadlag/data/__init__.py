@@ -1,0 +1,1 @@
+"""Event histories. Nothing here knows of sympy."""

@@ -1,0 +1,258 @@
+"""What was observed: rows of follow-up, each ending in an event or in censoring."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from cadlag._numbers import TIME_TOLERANCE
+from cadlag.data.columns import Array, as_codes, as_numbers, pick, read_columns, refuse
+from cadlag.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CENSORING_CODES = (0, "0", "censored")
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class EventHistory:
+    """The follow-up of a sample of subjects. Build one with ``from_frame`` or ``from_times``.
+
+    A row is at risk on (entry, time]. With no entry column it is at risk on [0, time], so an event at 0 counts.
+    Times within a relative 1e-12 are one time. The history holds its own copy of the data.
+    """
+
+    #: The kinds of event, in order.
+    causes: tuple[Any, ...]
+    _time: Array
+    #: 0 for censoring, and k for the k-th cause.
+    _code: Array
+    _entry: Array | None
+    _weight: Array | None
+    #: Each row's subject, numbered from 0. None if every row is a subject of its own.
+    _subject: Array | None
+    _columns: dict[Hashable, Array]
+    _event_name: Hashable
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        time: Hashable = "time",
+        event: Hashable = "event",
+        *,
+        entry: Hashable | None = None,
+        weight: Hashable | None = None,
+        id: Hashable | None = None,
+        censored: Any = None,
+        causes: Iterable[Any] | None = None,
+    ) -> "EventHistory":
+        """Read a dict of columns, or a pandas, polars or Arrow table. Its other columns are covariates.
+
+        Parameters
+        ----------
+        time
+            The column with the end of each row. Durations count as days.
+        event
+            The column that says how each row ends. 0, False or "censored" is censoring, and other values are causes.
+        entry
+            The column with the start of each row, for late entry and for (start, stop] rows.
+        weight
+            The column of frequencies: a weighted subject equals that subject repeated.
+        id
+            The column that joins rows into subjects, for recurrent events and changing covariates. Without ``entry``,
+            each row of a subject starts where the one before it ends.
+        censored
+            The code for censoring, if it is not one of the usual ones.
+        causes
+            All the causes, if some may be absent from these rows. Any other value is then refused.
+        """
+        columns = read_columns(frame)
+        roles = {"time": time, "event": event, "entry": entry, "weight": weight, "id": id}
+        used = {
+            role: pick(columns, name, f"Name the right one with {role}=.")
+            for role, name in roles.items()
+            if name is not None or role in ("time", "event")
+        }
+        if not len(used["time"]):
+            raise DataError("The table has no rows. Check the filter that made it.")
+        numbers = {role: as_numbers(roles[role], used[role]) for role in ("time", "entry", "weight") if role in used}
+        for role, values in numbers.items():
+            cure = "Weights are frequencies." if role == "weight" else "Measure time from an earlier origin."
+            refuse(values < 0, f"Column {roles[role]!r} is negative", cure, values)
+        if entry is not None:
+            refuse(
+                numbers["entry"] >= numbers["time"] * (1 - TIME_TOLERANCE),
+                f"The entry {entry!r} is not before the time {time!r}",
+                "A row is at risk on (entry, time], so correct those rows or drop them.",
+            )
+        if weight is not None and not numbers["weight"].any():
+            raise DataError(f"Column {weight!r} is 0 in every row, which leaves no subject. Check the weights.")
+        labels, code = _event_codes(event, used["event"], censored, causes)
+        subject = None if id is None else as_codes(used["id"])[1]
+        history = cls(
+            labels, numbers["time"], code, numbers.get("entry"), numbers.get("weight"), subject, columns, event
+        )
+        return history if subject is None else history._joined(roles)
+
+    @classmethod
+    def from_times(cls, times: Sequence[float], until: float, *, marks: Sequence[Any] | None = None) -> "EventHistory":
+        """One subject, observed on [0, until], with an event at each of the times and optionally a mark for each."""
+        columns = read_columns({"times": times, "marks": [1] * len(times) if marks is None else marks})
+        stops = as_numbers("times", pick(columns, "times", ""))
+        end = as_numbers("until", pick(read_columns({"until": [until]}), "until", ""))
+        refuse(stops > end * (1 + TIME_TOLERANCE), f"The times pass until={until}", "Extend it, or drop them.", stops)
+        events = pick(columns, "marks", "").tolist()
+        refuse(np.array([mark in _CENSORING_CODES for mark in events]), "A mark means censoring", "Recode it.")
+        if not (stops >= end * (1 - TIME_TOLERANCE)).any():
+            stops, events = np.append(stops, end), [*events, 0]
+        table = {"id": np.zeros(len(stops), dtype=int), "time": stops, "event": events}
+        return cls.from_frame(table, id="id", causes=[1] if marks is None else None)
+
+    def _joined(self, roles: dict[str, Any]) -> "EventHistory":
+        """This history with each subject's rows checked against each other, and given entries if they have none."""
+        previous = self._previous_row
+        later, ended = previous >= 0, self._time[previous]
+        subjects = self._columns[roles["id"]]
+        if self._weight is not None:
+            changed = later & (self._weight != self._weight[previous])
+            refuse(
+                changed, f"Column {roles['weight']!r} changes within a subject", "Give a subject one weight.", subjects
+            )
+        if self._entry is not None:
+            refuse(
+                later & (self._entry < ended * (1 - TIME_TOLERANCE)),
+                f"The rows of one subject of {roles['id']!r} overlap",
+                f"Let {roles['entry']!r} be at least the {roles['time']!r} of the row before.",
+                subjects,
+            )
+            return self
+        refuse(
+            later & (ended >= self._time * (1 - TIME_TOLERANCE)),
+            f"Column {roles['time']!r} repeats within a subject",
+            "A subject has at most one event at a time: merge those rows, or separate their times.",
+            self._time,
+        )
+        return attrs.evolve(self, entry=np.where(later, ended, -1.0))  # -1: observed from before time 0
+
+    @cached_property
+    def _order(self) -> Array:
+        """The rows, by subject and then by time."""
+        return np.arange(len(self)) if self._subject is None else np.lexsort((self._time, self._subject))
+
+    @cached_property
+    def _previous_row(self) -> Array:
+        """For each row the subject's row before it, or -1."""
+        previous = np.full(len(self), -1)
+        if self._subject is not None:
+            same = np.flatnonzero(np.diff(self._subject[self._order]) == 0)
+            previous[self._order[same + 1]] = self._order[same]
+        return previous
+
+    def __len__(self) -> int:
+        return len(self._time)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of distinct subjects, before weights."""
+        return len(self) if self._subject is None else int(self._subject.max()) + 1
+
+    def _covariate(self, name: Hashable, levels: Sequence[float] = ()) -> Array:
+        values = as_numbers(name, pick(self._columns, name, "A Covariate has the name of its column."))
+        if levels := list(map(float, levels)):
+            cure = "Recode it, or change the Covariate's values=."
+            refuse(~np.isin(values, levels), f"Column {name!r} is not one of {levels}", cure, values)
+        return values
+
+    def _require_constant(self, name: Hashable, values: Array, cure: str) -> None:
+        if self._subject is not None:
+            changed = (self._previous_row >= 0) & (values != values[self._previous_row])
+            refuse(changed, f"Column {name!r} changes within a subject", cure)
+
+    def _cause_code(self, event: Any, name: str) -> int:
+        """The code of the cause that a counting process counts, or -1 if no row has it."""
+        if event is None and name not in self.causes:
+            if len(self.causes) > 1:
+                raise DataError(
+                    f"Column {self._event_name!r} has several causes, {list(self.causes[:8])}, and the model has one "
+                    "event. Pick a cause with event=, or name the code for censoring with censored= in from_frame."
+                )
+            return 1
+        label = name if event is None else event
+        if label in self.causes:
+            return self.causes.index(label) + 1
+        absent = f"Column {self._event_name!r} has the causes {list(self.causes)}, and none is {label!r}."
+        cure = "Correct the label, or list every cause with causes= in from_frame."
+        if self.causes and (isinstance(label, str) or not all(isinstance(cause, Real) for cause in self.causes)):
+            raise DataError(f"{absent} {cure}")
+        if self.causes:
+            warnings.warn(f"{absent} Its count stays at 0. {cure}", stacklevel=4)
+        return -1
+
+    def split(self, by: Hashable) -> dict[Any, "EventHistory"]:
+        """One history for each value of a column, in order. The column must not change within a subject."""
+        labels, codes = as_codes(pick(self._columns, by, "Groups are the values of one column."))
+        self._require_constant(by, codes, "Group by a column that is fixed for each subject.")
+        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return {label: self._take(part) for label, part in zip(labels, rows, strict=True)}
+
+    def _take(self, rows: Array) -> "EventHistory":
+        return EventHistory(
+            self.causes,
+            self._time[rows],
+            self._code[rows],
+            None if self._entry is None else self._entry[rows],
+            None if self._weight is None else self._weight[rows],
+            None if self._subject is None else as_codes(self._subject[rows])[1],
+            {name: column[rows] for name, column in self._columns.items()},
+            self._event_name,
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A copy of the table that was read."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns, copy=True)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, EventHistory):
+            return NotImplemented
+        arrays = ("_time", "_code", "_entry", "_weight", "_subject")
+        same = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
+        return same and self.causes == other.causes and self.to_frame().equals(other.to_frame())
+
+    def __hash__(self) -> int:
+        return hash((len(self), self.causes))
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self._code, minlength=len(self.causes) + 1)[1:]
+        events = dict(zip(self.causes, counts.tolist(), strict=True))
+        return f"EventHistory(rows={len(self)}, subjects={self.n_subjects}, events={events})"
+
+
+def _event_codes(
+    name: Hashable, column: Array, censored: Any, causes: Iterable[Any] | None
+) -> tuple[tuple[Any, ...], Array]:
+    values, position = as_codes(column)
+    censoring = _CENSORING_CODES if censored is None else (censored,)
+    if censored is not None and censored not in values and any(code in values for code in _CENSORING_CODES):
+        raise DataError(
+            f"Column {name!r} has the values {values[:8]}, and none is censored={censored!r}. Correct the code."
+        )
+    found = [int(x) if isinstance(x, Real) and x in (True, x // 1) else x for x in values]
+    labels = tuple(x for x in found if x not in censoring) if causes is None else tuple(dict.fromkeys(causes))
+    number = {label: k for k, label in enumerate(labels, start=1)} | dict.fromkeys(censoring, 0)
+    code = np.array([number.get(x, -1) for x in found], dtype=np.int32)[position]
+    if causes is not None:
+        refuse(
+            code < 0,
+            f"Column {name!r} is not censoring or one of {list(labels)}",
+            "Correct it, or extend causes=.",
+            column,
+        )
+    return labels, code

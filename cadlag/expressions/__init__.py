@@ -1,0 +1,1 @@
+"""The expression language that every other layer reads: sympy nodes, their structure, and their display."""

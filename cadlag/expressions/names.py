@@ -1,0 +1,60 @@
+"""Users' names as LaTeX. A name is always text: nothing in it is ever read as a command."""
+
+import re
+import unicodedata
+
+from sympy.printing.latex import translate
+
+_ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
+    "\\": r"\backslash{}",
+    "^": r"\hat{\ }",
+    "~": r"\sim{}",
+    "<": "{<}",
+    ">": "{>}",
+    "|": "{|}",
+}
+_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
+_MARKS = {"*": "^{*}", "′": "'", "•": r"{}_{\bullet}"}
+_SYMBOL = re.compile(r"([A-Za-z]+|[Α-Ωα-ω])([\u0302-\u0304]?)(?:_?([0-9]+)|_([^*′•]+))?([*′•]*)", re.DOTALL)
+
+
+def latex_text(words: str) -> str:
+    """Words for use inside a formula. Special characters stand outside ``\\text``, where MathJax needs them."""
+    pieces = re.split(r"([#$%&_{}\\^~<>|])", re.sub(r"\s", " ", words))
+    return "".join(_ESCAPES.get(piece) or rf"\text{{{piece}}}" for piece in pieces if piece)
+
+
+def _letters(stem: str) -> str:
+    if not stem.isascii():
+        case, _, name = unicodedata.name(stem, "").removeprefix("GREEK ").partition(" LETTER ")
+        name = name.lower().replace("lamda", "lambda").removeprefix("final ")
+        stem = name.capitalize() if case == "CAPITAL" else name
+    known = translate(stem)
+    return str(known) if len(stem) == 1 or known == "\\" + stem else rf"\mathrm{{{stem}}}"
+
+
+def latex_name(name: str) -> str:
+    """A name as a symbol where it looks like one (``beta_1``, ``Â``, ``Λ*``), and as upright text otherwise."""
+    match = _SYMBOL.fullmatch(unicodedata.normalize("NFD", name))
+    if match is None:
+        return f"{{{latex_text(name)}}}"
+    stem, accent, digits, words, marks = match.groups()
+    result = rf"\{_ACCENTS[accent]}{{{_letters(stem)}}}" if accent else _letters(stem)
+    if digits or words:
+        result += f"_{{{digits or latex_text(unicodedata.normalize('NFC', words))}}}"
+    for mark in marks:
+        result = f"{{{result}}}{_MARKS[mark]}"
+    return f"{{{result}}}" if marks or digits or words else result
+
+
+def text_name(name: str) -> str:
+    """A name for a terminal: Greek letters are spelt as themselves, and the rest is untouched."""
+    stem = re.match(r"[A-Za-z]*", name).group()  # type: ignore[union-attr]
+    if stem == "" or translate(stem) != "\\" + stem:
+        return name
+    case = "CAPITAL" if stem[0].isupper() else "SMALL"
+    try:
+        letter = unicodedata.lookup(f"GREEK {case} LETTER {stem.upper().replace('LAMBDA', 'LAMDA')}")
+    except KeyError:
+        return name
+    return letter + name[len(stem) :]

@@ -1,0 +1,96 @@
+"""The names that a display gives to processes, so that M² is not written out as integrals."""
+
+from collections.abc import Iterable
+
+import attrs
+import sympy as sp
+from sympy.core.symbol import Str
+
+from cadlag.errors import CannotDerive
+from cadlag.expressions.limits import left_limit
+from cadlag.expressions.nodes import Jump, JumpSum, Left, Product, Stieltjes, Timed, t
+from cadlag.expressions.printing import Name, Shown
+from cadlag.expressions.structure import is_latent
+
+_LONG = (Stieltjes, Product, JumpSum)
+
+
+@attrs.frozen
+class Notation:
+    """Pairs of a process and its name. No two share a process or a name."""
+
+    names: tuple[tuple[sp.Expr, str], ...] = ()
+
+    def named(self, x: sp.Expr, name: str) -> "Notation":
+        """This notation, with x named unless it already is. A name that is taken gets a prime."""
+        if not name or x.is_number or self.name_of(x):
+            return self
+        while any(name == taken for _, taken in self.names):
+            name += "′"
+        return Notation((*self.names, (x, name)))
+
+    def name_of(self, x: sp.Expr) -> str:
+        return next((name for known, name in self.names if known == x), "")
+
+    def __or__(self, other: "Notation") -> "Notation":
+        for x, name in other.names:
+            self = self.named(x, name)
+        return self
+
+    def covering(self, formulas: Iterable[sp.Basic]) -> "Notation":
+        """This notation, with names for the integrals whose left limits and jumps the formulas take."""
+        for formula in formulas:
+            for part in sp.postorder_traversal(formula):
+                inner = part.args[0] if isinstance(part, Left | Jump | Product) else None
+                inner = part.integrator if isinstance(part, Stieltjes) else inner
+                node = None if inner is None else inner.as_coeff_Mul()[1]
+                if isinstance(node, _LONG) and node.time == t:
+                    letter = "P" if isinstance(node, Product) else "I"
+                    self = self.named(node, f"{letter}{1 + sum(name[0] == letter for _, name in self.names)}")
+        return self
+
+    def shorten(self, x: sp.Basic, *, spell_out: bool = False) -> sp.Basic:
+        """x with names in place of the named processes. ``spell_out`` keeps x itself from becoming a name."""
+        table: dict[sp.Basic, sp.Basic] = {}
+        for known, name in self.names:
+            if not (spell_out and known == x):
+                table[known] = Name(Str(name))
+                try:
+                    table.setdefault(left_limit(known), Left(table[known]))
+                except CannotDerive:
+                    continue
+        sums = sorted((known for known in table if known.is_Add), key=lambda known: -len(known.args))
+
+        def visit(part: sp.Basic) -> sp.Basic:
+            if part in table:
+                return table[part]
+            if not part.args or is_latent(part) or isinstance(part, Name):
+                return part
+            if part.is_Add:
+                terms = part.as_coefficients_dict()
+                for known in sums:
+                    own = known.as_coefficients_dict()
+                    ratios = {terms.get(term, 0) / coefficient for term, coefficient in own.items()}
+                    if len(ratios) == 1 and (ratio := ratios.pop()) != 0:
+                        return ratio * table[known] + visit(part - ratio * known)
+            args = [visit(arg) for arg in part.args]
+            # A name has no t in it, and an integral against such a constant would vanish.
+            return sp.Expr.__new__(part.func, *args) if isinstance(part, Timed | Shown) else part.func(*args)
+
+        return visit(x)
+
+    def definitions(self, formulas: Iterable[sp.Basic]) -> list[tuple[sp.Basic, sp.Basic]]:
+        """The names that these shortened formulas use, each after the names that its own definition uses."""
+        meaning = {Name(Str(name)): x for x, name in self.names}
+        found: dict[sp.Basic, sp.Basic] = {}
+
+        def visit(formula: sp.Basic) -> None:
+            for name in sorted(formula.atoms(Name) & meaning.keys(), key=sp.default_sort_key):
+                if name not in found:
+                    body = self.shorten(meaning[name], spell_out=True)
+                    visit(body)
+                    found[name] = body
+
+        for formula in formulas:
+            visit(formula)
+        return list(found.items())

@@ -1,0 +1,205 @@
+"""The base of every process that users hold."""
+
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import attrs
+import sympy as sp
+from sympy.core.symbol import Str
+
+from cadlag.expressions.derivation import Derivation, Step
+from cadlag.expressions.limits import jump, left_limit, start
+from cadlag.expressions.nodes import Labelled, Node, Reciprocal, Stieltjes, indicator, t
+from cadlag.expressions.printing import Name, latex, text
+from cadlag.expressions.reading import as_expression, plain, read
+from cadlag.expressions.structure import left_continuous_parts
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+
+class _Stops(Protocol):
+    @property
+    def not_passed(self) -> "Process": ...
+
+
+def labelled(body: sp.Expr, name: str = "", law: Any = (), source: Any = ()) -> sp.Expr:
+    """The body under a label, which takes the place of any that it has on the outside."""
+    if isinstance(body, Labelled) and body.time == t:
+        body, old_name, old_law, old_source = body.args[:4]
+        name, law, source = name or old_name.name, law or old_law, source or old_source
+    return body if body.is_number else Labelled(body, Str(name), sp.Tuple(*law), sp.Tuple(*source), t)
+
+
+def _divide(top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
+    return top * Reciprocal(bottom) if bottom.has(Node) else top / bottom
+
+
+def _power(base: sp.Expr, power: sp.Expr) -> sp.Expr:
+    return Reciprocal(base) ** -power if power.is_negative and base.has(Node) else base**power
+
+
+@attrs.frozen(eq=False, repr=False, init=False, slots=False)
+class Process:
+    """A stochastic process of finite variation, given by any sympy expression in other processes and ``t``.
+
+    In arithmetic a process stands for its value at ``t``, and ``X(u)`` is that value at ``u`` as a sympy expression.
+    Division follows x/0 = 0, so ``Y * (1/Y)`` is the indicator that Y is not 0. Processes are equal when they are
+    written alike; ``verify(Equal(X, Z))`` says whether they have the same paths.
+    """
+
+    _expr: sp.Expr
+    _derivation: Derivation | None
+
+    __array_ufunc__ = None
+
+    def __init__(self, expression: Any) -> None:
+        self._set(_expr=as_expression(expression), _derivation=None)
+        read(self._expr)
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def _of(cls, expression: sp.Expr, derivation: Derivation | None = None, **fields: Any) -> Self:
+        """An instance with these fields, made without the class's public arguments."""
+        result = object.__new__(cls)
+        result._set(_expr=expression, _derivation=derivation, **fields)
+        return result
+
+    def _sympy_(self) -> sp.Expr:
+        return self._expr
+
+    def __call__(self, time: Any) -> sp.Expr:
+        """The value at a time, as a sympy expression."""
+        return self._expr.subs(t, as_expression(time))
+
+    @property
+    def left(self) -> "Process":
+        """The left limit X(t-), which is predictable."""
+        return Process(left_limit(self._expr))
+
+    @property
+    def jump(self) -> "Process":
+        """The jump X(t) - X(t-)."""
+        return Process(jump(self._expr))
+
+    @property
+    def derivation(self) -> Derivation:
+        """The steps that gave this process. One that was written down has its definition alone."""
+        if self._derivation is not None:
+            return self._derivation
+        reading = read(self._expr)
+        return Derivation((Step("definition", reading.expr, reading.expr),), reading.notation.named(reading.expr, "X"))
+
+    def named(self, name: str) -> Self:
+        """The same process, shown under this name in the derivations that use it."""
+        return self._of(labelled(self._expr, require_name(name)), self._derivation, **self._own_fields())
+
+    def _own_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_expr", "_derivation")}
+
+    def stopped(self, time: "_Stops | Any") -> "Process":
+        """X(min(t, time)), for a ``StoppingTime`` or a number."""
+        if hasattr(time, "not_passed"):
+            running = time.not_passed(t)
+        else:
+            running = indicator(t <= as_expression(time))
+        return self._integrated(running, start(plain(self)))
+
+    def _integrated(self, integrand: sp.Expr, offset: sp.Expr = sp.S.Zero) -> "Process":
+        """offset + ∫ integrand dX, as the most specific kind of process that it is."""
+        require_integrator(self._expr)
+        return Process(offset + Stieltjes(integrand, self._expr))
+
+    def _arithmetic(self, operation: "Callable[[sp.Expr, sp.Expr], sp.Expr]", other: Any) -> "Process":
+        try:
+            operand = as_expression(other)
+        except TypeError:
+            return NotImplemented  # type: ignore[no-any-return]
+        return Process(operation(self._expr, operand))
+
+    def __add__(self, other: Any) -> "Process":
+        return self._arithmetic(lambda x, y: x + y, other)
+
+    def __radd__(self, other: Any) -> "Process":
+        return self + other
+
+    def __sub__(self, other: Any) -> "Process":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Process":
+        return -self + other
+
+    def __mul__(self, other: Any) -> "Process":
+        return self._arithmetic(lambda x, y: x * y, other)
+
+    def __rmul__(self, other: Any) -> "Process":
+        return self * other
+
+    def __neg__(self) -> "Process":
+        return self * -1
+
+    def __truediv__(self, other: Any) -> "Process":
+        return self._arithmetic(_divide, other)
+
+    def __rtruediv__(self, other: Any) -> "Process":
+        return self._arithmetic(lambda x, y: _divide(y, x), other)
+
+    def __pow__(self, other: Any) -> "Process":
+        return self._arithmetic(_power, other)
+
+    def __rpow__(self, other: Any) -> "Process":
+        return self._arithmetic(lambda x, y: _power(y, x), other)
+
+    def __abs__(self) -> "Process":
+        return Process(sp.Abs(self._expr))
+
+    def __lt__(self, other: Any) -> sp.Basic:
+        return self._expr < as_expression(other)
+
+    def __le__(self, other: Any) -> sp.Basic:
+        return self._expr <= as_expression(other)
+
+    def __gt__(self, other: Any) -> sp.Basic:
+        return self._expr > as_expression(other)
+
+    def __ge__(self, other: Any) -> sp.Basic:
+        return self._expr >= as_expression(other)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Process):
+            return NotImplemented
+        return bool(plain(self) == plain(other)) and getattr(self, "law", None) == getattr(other, "law", None)
+
+    def __hash__(self) -> int:
+        return hash(plain(self))
+
+    def _display(self, show: "Callable[[sp.Basic], str]", where: str, separator: str) -> str:
+        reading = read(self._expr)
+        body = reading.notation.shorten(reading.expr, spell_out=True)
+        name = reading.notation.name_of(reading.expr)
+        head = f"{show(Name(Str(name)))} = " if name else ""
+        clauses = [f"{show(a)} = {show(b)}" for a, b in reversed(reading.notation.definitions([body]))]
+        return head + show(body) + (where + separator.join(clauses) if clauses else "")
+
+    def __repr__(self) -> str:
+        return self._display(text, ",  where ", ",  ")
+
+    def _repr_latex_(self) -> str:
+        return "$\\displaystyle " + self._display(latex, r",\quad\text{where }", r",\quad ") + "$"
+
+
+def require_name(name: str) -> str:
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"A name must be text that is not empty, and got {name!r}.")
+    return name
+
+
+def require_integrator(x: sp.Expr) -> None:
+    """Refuse to integrate against a process that is not right-continuous."""
+    for part in left_continuous_parts(plain(x)):
+        raise ValueError(
+            f"Cannot integrate against {text(x)}: its part {text(part)} is not right-continuous. "
+            "Put that part in the integrand, as in integral(Y, N)."
+        )

@@ -1,0 +1,1 @@
+"""What is known when: filtrations and stopping times."""

@@ -1,0 +1,175 @@
+"""Fitted curves: their values, standard errors, intervals and tables."""
+
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from cadlag.data.columns import Array
+from cadlag.expressions.derivation import Derivation
+from cadlag.models.intervals import Transform, normal_interval
+from cadlag.numeric.lowering import Path
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from cadlag.models.estimator import Estimator
+
+#: A variance may fall below 0 by this much, relative to the squared estimate, through rounding alone.
+_ROUNDING = 1e-10
+
+
+class _Tabled:
+    """A result that is displayed as its summary."""
+
+    def summary(self) -> "pd.DataFrame":
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary().to_string(float_format="{:.4g}".format))
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().to_html(float_format="{:.4g}".format))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Curve(_Tabled):
+    """An estimate as a function of time. Call it with a time or an array of times.
+
+    It is right-continuous. Past the end of follow-up nobody is at risk, and the formula carries on without data.
+    """
+
+    #: The estimator that was fitted.
+    estimator: "Estimator"
+    _path: Path
+    _variance: Path
+    _at_risk: Path
+    _events: Path
+
+    def __attrs_post_init__(self) -> None:
+        self._variance._runner  # noqa: B018 (a missing parameter is named now, and not at the first use)
+
+    def __call__(self, times: Any) -> Any:
+        return self._path(times)
+
+    def left(self, times: Any) -> Any:
+        """The limits from the left."""
+        return self._path.left(times)
+
+    @property
+    def derivation(self) -> Derivation:
+        """The steps to the variance."""
+        return self.estimator.derivation
+
+    def std_error(self, times: Any) -> Any:
+        """The root of the estimated variance."""
+        variance = np.asarray(self._variance(times))
+        if (variance < 0).any() and (negative := variance < -_ROUNDING * (1 + np.square(self(times)))).any():
+            message = "The estimated variance is negative at some times, since an estimated atom exceeds 1."
+            warnings.warn(f"{message} Use a law without atoms.", RuntimeWarning, stacklevel=2)
+            variance = np.where(negative, np.nan, variance)
+        return _unwrapped(np.sqrt(np.maximum(variance, 0)))
+
+    def interval(self, times: Any, level: float = 0.95, transform: Transform | None = None) -> tuple[Any, Any]:
+        """The lower and upper pointwise limits, on the "linear", "log" or "log-log" scale or else the estimator's own."""
+        value, error = np.asarray(self(times)), np.asarray(self.std_error(times))
+        lower, upper = normal_interval(
+            value, error, level, self.estimator.transform if transform is None else transform
+        )
+        return _unwrapped(lower), _unwrapped(upper)
+
+    def at_risk(self, times: Any) -> Any:
+        """The weighted number of subjects at risk, which includes those who fail or are censored at that time."""
+        return self._at_risk(times)
+
+    def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each of the times, by default a few round ones. ``events`` counts those since the row before."""
+        import pandas as pd
+
+        times = round_times(self._end) if times is None else np.unique(np.asarray(times, dtype=float))
+        lower, upper = self.interval(times, level)
+        counts = {"at_risk": self.at_risk(times), "events": np.diff(self._events(times), prepend=0)}
+        whole = {name: x.astype(int) if (x % 1 == 0).all() else x for name, x in counts.items()}
+        columns = {"estimate": self(times), "std_error": self.std_error(times), "lower": lower, "upper": upper}
+        return pd.DataFrame(whole | columns, index=pd.Index(times, name="time"))
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """The summary at every event time, with ``time`` as a column."""
+        return self.summary(self._events._atoms(exact=False)[0], level).reset_index()
+
+    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95, at_risk: bool = True) -> "Axes":
+        """Draw the curve, its pointwise interval unless ``level`` is None, and the numbers at risk below the axis."""
+        from cadlag.models.plots import plot_curves
+
+        return plot_curves({None: self}, None, ax, level, at_risk)
+
+    @property
+    def _end(self) -> float:
+        return float(self._path._grid.times[-1])
+
+    def _atoms(self, exact: bool) -> tuple[Array, Array]:
+        return self._path._atoms(exact)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Curves(_Tabled, Mapping[Any, Curve]):
+    """A mapping from each group to its ``Curve``."""
+
+    #: The column that made the groups.
+    by: Hashable
+    _curves: dict[Any, Curve]
+
+    def __getitem__(self, group: Any) -> Curve:
+        if group not in self._curves:
+            raise KeyError(f"There is no group {group!r}. The groups are {list(self._curves)}.")
+        return self._curves[group]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._curves)
+
+    def __len__(self) -> int:
+        return len(self._curves)
+
+    @property
+    def derivation(self) -> Derivation:
+        """The steps to the variance, which the groups share."""
+        return next(iter(self.values())).derivation
+
+    def _stacked(self, tables: list["pd.DataFrame"]) -> "pd.DataFrame":
+        import pandas as pd
+
+        clash = self.by == "time" or self.by in tables[0].columns
+        return pd.concat(tables, keys=list(self), names=["group" if clash else self.by])
+
+    def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
+        """The groups' summaries. The default times are shared, and stop at each group's end of follow-up."""
+        shared = round_times(max(curve._end for curve in self.values()))
+        return self._stacked(
+            [c.summary(shared[shared <= c._end] if times is None else times, level) for c in self.values()]
+        )
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """Each group's rows at its event times, with the group as a column."""
+        return self._stacked([curve.to_frame(level).set_index("time") for curve in self.values()]).reset_index()
+
+    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95, at_risk: bool = True) -> "Axes":
+        """Draw the curves together, as ``Curve.plot`` does."""
+        from cadlag.models.plots import plot_curves
+
+        return plot_curves(self, self.by, ax, level, at_risk)
+
+
+def round_times(end: float) -> Array:
+    """Up to eight round times from 0 to the end."""
+    if end == 0:
+        return np.zeros(1)
+    unit = 10.0 ** np.floor(np.log10(end / 8))
+    step = next(unit * multiple for multiple in (1, 2, 5, 10, 20) if end / (unit * multiple) < 8)
+    return np.array([float(f"{k * step:.12g}") for k in range(int(end / step + 1e-9) + 1)])
+
+
+def _unwrapped(values: Array) -> Any:
+    return values.item() if values.ndim == 0 else values

@@ -1,0 +1,142 @@
+"""Any written estimator, fitted with the variance that the calculus derives for it."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, overload
+
+import attrs
+import sympy as sp
+
+from cadlag.calculus.setting import setting_for
+from cadlag.calculus.variance import derive_variance
+from cadlag.data.columns import refuse
+from cadlag.data.history import EventHistory
+from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.nodes import Count, CovariateValue, Jump, Product, Risk, Total, is_increasing, t
+from cadlag.expressions.printing import text
+from cadlag.expressions.process import Process
+from cadlag.expressions.reading import plain
+from cadlag.expressions.structure import component_keys, surface
+from cadlag.models.curves import Curve, Curves
+from cadlag.models.intervals import Transform, require_transform
+from cadlag.numeric.arithmetic import FLOATS
+from cadlag.numeric.grid import Grid
+from cadlag.numeric.lowering import lower
+from cadlag.numeric.running import cause_codes, require_fixed
+from cadlag.numeric.subjects import Sample
+from cadlag.processes.law import Law
+
+
+@attrs.frozen(init=False, repr=False)
+class Estimator:
+    """A smooth function of integrals and product integrals, with its variance derived under a law.
+
+    The variance is about the target: the same expression with each count replaced by its compensator. It is the
+    predictable variation of the first-order error, with the estimates plugged in. A law with atoms gives variances of
+    Greenwood's type, and one without gives Aalen's. Totals over risk sets count as given.
+
+    Parameters
+    ----------
+    expression
+        The estimator, built from totals.
+    law
+        The law of one subject.
+    name
+        What tables and plots call the estimate.
+    transform
+        The scale of its intervals. By default it is "log-log" for a product integral that falls, "log" for any other
+        estimator that cannot be negative, and "linear" otherwise.
+    """
+
+    #: The estimator.
+    expression: Process
+    law: Law
+    name: str
+    transform: Transform
+
+    def __init__(
+        self, expression: Any, law: Law, *, name: str = "estimate", transform: Transform | None = None
+    ) -> None:
+        process = expression if isinstance(expression, Process) else Process(expression)
+        scale = _natural_scale(plain(process)) if transform is None else require_transform(transform)
+        self.__attrs_init__(process, law, name, scale)  # type: ignore[attr-defined]
+        self.variance  # noqa: B018 (an estimator with no variance is refused before it meets data)
+
+    @property
+    def variance(self) -> Process:
+        """The estimated variance, as the expression that ``fit`` lowers."""
+        return derive_variance(self.expression(t), self.law)
+
+    @property
+    def derivation(self) -> Derivation:
+        """The steps from the expression to its variance."""
+        return self.variance.derivation
+
+    @overload
+    def fit(self, history: EventHistory, *, by: None = None, params: Mapping[Any, Any] | None = None) -> Curve: ...
+
+    @overload
+    def fit(self, history: EventHistory, *, by: str, params: Mapping[Any, Any] | None = None) -> Curves: ...
+
+    def fit(
+        self, history: EventHistory, *, by: Hashable = None, params: Mapping[Any, Any] | None = None
+    ) -> Curve | Curves:
+        """The estimate on these data, or one for each value of the column ``by``.
+
+        ``params`` gives any unknowns that remain in the expression or its variance, as for ``lower``.
+        """
+        if not isinstance(history, EventHistory):
+            raise TypeError(
+                f"fit takes an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame."
+            )
+        x = plain(self.expression)
+        _require_possible(history, self.law, component_keys(x))
+        require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
+        if by is None:
+            return self._fit(history, params)
+        for covariate in sp.Tuple(x, plain(self.variance)).atoms(CovariateValue):
+            history._covariate(
+                covariate.column, covariate.levels
+            )  # so that an error counts the rows of the whole table
+        return Curves(by, {label: self._fit(group, params) for label, group in history.split(by).items()})
+
+    def _fit(self, history: EventHistory, params: Mapping[Any, Any] | None) -> Curve:
+        counts = [node for node in plain(self.expression).atoms(Count)]
+        facts = setting_for(self.law).facts
+        at_risk = Risk(frozenset.intersection(*(facts.risk_keys(Jump(count)) for count in counts)), t)
+        path = lower(self.expression)(history, params)
+        others = (plain(self.variance), Total(at_risk), sp.Add(*map(Total, counts)))
+        return Curve(self, path, *map(path._of, others))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.expression!r})"
+
+    def _repr_latex_(self) -> str:
+        return self.expression._repr_latex_()
+
+
+def _natural_scale(x: sp.Expr) -> Transform:
+    if isinstance(x, Product) and is_increasing(-x.integrator):
+        return "log-log"
+    return "log" if x.is_nonnegative else "linear"
+
+
+def _require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> None:
+    """Refuse events to which the law gives no chance, since the variance was derived without them."""
+    components = [key for key, _ in law._table]
+    used = set(keys) | {
+        key for _, node, _ in setting_for(law).facts.revealed if isinstance(node, Risk) for key in node.watched
+    }
+    components = [key for key in components if key in used]
+    codes = cause_codes(components, history)
+    for jump, node, value in setting_for(law).facts.revealed:
+        count = jump.args[0]
+        if count.key not in keys or (isinstance(node, Risk) and history._subject is None):
+            continue
+        jumps = history._code == codes[components.index(count.key)]
+        problem = f"The law lets {text(count)} jump only when {text(node)} = {value}, and it jumps otherwise"
+        if isinstance(node, Risk):
+            rows = Sample(history, Grid.of(history), FLOATS, codes, []).rows
+            cure = "For recurrent events use AtRisk() in the law, or NelsonAalen(recurrent=True). Or keep first events only."
+            refuse(jumps & (rows.at_risk(*map(components.index, node.watched)) == 0), problem, cure)
+        else:
+            refuse(jumps & (history._covariate(node.column) != float(value)), problem, "Correct the law or the data.")

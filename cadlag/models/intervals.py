@@ -1,0 +1,41 @@
+"""Pointwise normal intervals, taken on a transformed scale and mapped back."""
+
+import warnings
+from statistics import NormalDist
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from cadlag.data.columns import Array
+
+Transform = Literal["linear", "log", "log-log"]
+
+#: For each scale: g, its derivative, its inverse, and the open range on which it is defined.
+_SCALES: dict[str, tuple[Any, Any, Any, tuple[float, float]]] = {
+    "linear": (np.positive, np.ones_like, np.positive, (-np.inf, np.inf)),
+    "log": (np.log, np.reciprocal, np.exp, (0, np.inf)),
+    "log-log": (lambda x: -np.log(-np.log(x)), lambda x: -1 / (x * np.log(x)), lambda y: np.exp(-np.exp(-y)), (0, 1)),
+}
+
+
+def require_transform(transform: Transform) -> Transform:
+    if transform not in get_args(Transform):
+        raise ValueError(f"The transforms are {get_args(Transform)}, and got {transform!r}.")
+    return transform
+
+
+def normal_interval(value: Array, std_error: Array, level: float, transform: Transform) -> tuple[Array, Array]:
+    """g⁻¹(g(value) ± z g'(value) std_error). Where the standard error is 0, both limits are the value."""
+    if not 0 < level < 1:
+        raise ValueError(f"The level lies between 0 and 1, such as 0.95, and got {level!r}.")
+    forward, slope, back, (low, high) = _SCALES[require_transform(transform)]
+    outside = ((value <= low) | (value >= high)) & (std_error > 0)
+    if outside.any():
+        message = (
+            f"The estimate leaves the range of the {transform} scale, so some limits are NaN. Use transform='linear'."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    with np.errstate(all="ignore"):
+        half = NormalDist().inv_cdf((1 + level) / 2) * slope(value) * std_error
+        lower, upper = (np.where(outside, np.nan, back(forward(value) + sign * half)) for sign in (-1, 1))
+    return np.where(std_error == 0, value, lower), np.where(std_error == 0, value, upper)

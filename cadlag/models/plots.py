@@ -1,0 +1,108 @@
+"""Curves drawn with their intervals and the numbers at risk."""
+
+import itertools
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from cadlag.data.columns import Array
+from cadlag.models.curves import Curve, round_times
+from cadlag.models.intervals import normal_interval
+
+#: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+_MOST_STEPS = 3000
+#: Distances in points: from the axis down to the table, and between its rows.
+_TABLE_TOP, _TABLE_ROW = 40, 13
+
+
+def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, level: float | None, at_risk: bool) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(6.8, 4.2 + 0.18 * len(curves) * at_risk), layout="constrained")
+    estimator = next(iter(curves.values())).estimator
+    drawn = sum(line.get_gid() == "cadlag" for line in ax.lines)
+    lines = []
+    for k, (group, curve) in enumerate(curves.items(), start=drawn):
+        colour, dashes = _COLOURS[k % len(_COLOURS)], _DASHES[k % len(_DASHES)]
+        times, values, errors = _points(curve)
+        label = estimator.name if by is None else str(group)
+        lines += ax.plot(times, values, color=colour, linestyle=dashes, linewidth=1.8, label=label, gid="cadlag")
+        if level is not None:
+            ax.fill_between(
+                times,
+                *normal_interval(values, errors, level, estimator.transform),
+                color=colour,
+                alpha=0.15,
+                linewidth=0,
+            )
+    end = max(line.get_xdata()[-1] for line in ax.lines if line.get_gid() == "cadlag")  # type: ignore[index]
+    ticks = round_times(end)
+    ax.set_xticks(ticks)
+    ax.set_xlim(-0.04 * (end or 1), 1.02 * (end or 1))
+    ax.set_xlabel("time")
+    ax.set_ylabel(estimator.name, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    if estimator.transform == "log-log":
+        ax.set_ylim(-0.02, 1.02)
+    if by is not None:
+        legend = ax.legend(lines, ["."] * len(lines), title=str(by), frameon=False)
+        for words, group in zip(legend.get_texts(), curves, strict=True):
+            words.set_text(str(group))  # set late, since matplotlib hides a label that starts with an underscore
+        for words in (*legend.get_texts(), legend.get_title()):
+            words.set_parse_math(False)
+    if at_risk:
+        _risk_table(
+            ax,
+            [
+                ("" if by is None else str(g), c, line.get_color())
+                for (g, c), line in zip(curves.items(), lines, strict=True)
+            ],
+            ticks,
+            drawn,
+        )
+    return ax
+
+
+def _points(curve: Curve) -> tuple[Array, Array, Array]:
+    """Times, values and standard errors that trace the curve: both ends of each jump, and points between."""
+    times = curve._path._grid.times
+    times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_STEPS).astype(int))]
+    times = np.union1d(times, np.linspace(0, curve._end, 200))
+    before = np.where(times > 0, times * (1 - 1e-9), -1)
+    pairs = np.column_stack([before, times]).ravel()
+    return np.repeat(times, 2), curve(pairs), curve.std_error(pairs)
+
+
+def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, first_row: int) -> None:
+    style: dict[str, Any] = {
+        "textcoords": "offset points",
+        "va": "top",
+        "fontsize": 9,
+        "parse_math": False,
+        "annotation_clip": False,
+    }
+    if first_row == 0:
+        ax.annotate(
+            "at risk",
+            (0, 0),
+            (-10, _TABLE_ROW - _TABLE_TOP),
+            xycoords="axes fraction",
+            ha="right",
+            color="0.35",
+            **style,
+        )
+    for row, (label, curve, colour) in zip(itertools.count(first_row), rows):
+        down = -_TABLE_TOP - row * _TABLE_ROW
+        ax.annotate(label, (0, 0), (-10, down), xycoords="axes fraction", ha="right", color=colour, **style)
+        # Those who enter at 0 are at risk from just after it.
+        first = curve._path._grid.times[:2].mean()
+        counts = np.where((ticks == 0) & (curve.at_risk(0) == 0), curve.at_risk(first), curve.at_risk(ticks))
+        for tick, count in zip(ticks, counts, strict=True):
+            words = f"{count:.0f}" if count % 1 == 0 or count > 100 else f"{count:.1f}"
+            ax.annotate(
+                words, (tick, 0), (0, down), xycoords=("data", "axes fraction"), ha="center", color=colour, **style
+            )

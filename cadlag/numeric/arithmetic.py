@@ -1,0 +1,140 @@
+"""The operations that generated code calls. One source runs on floats, or on Fractions held in object arrays."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from cadlag._numbers import TIME_TOLERANCE, to_fraction
+from cadlag.errors import CannotDerive
+
+_ROUNDING = 64 * np.finfo(float).eps
+_NUMPY_FUNCTIONS = {sp.exp: np.exp, sp.log: np.log, sp.Pow: np.power, sp.floor: np.floor, sp.ceiling: np.ceil}
+_MOST_OUTCOMES = 100_000
+
+
+class Floats:
+    """Arithmetic in double precision."""
+
+    exact = False
+    dtype: Any = float
+
+    def number(self, top: int, bottom: int = 1) -> Any:
+        return np.float64(top / bottom)
+
+    def array(self, values: Any) -> Any:
+        return np.asarray(values, dtype=float)
+
+    def divide(self, top: Any, bottom: Any) -> Any:
+        """top/bottom, and 0 where the bottom is 0."""
+        result = np.zeros(np.broadcast(top, bottom).shape)
+        return np.divide(top, bottom, out=result, where=np.not_equal(bottom, 0))
+
+    def multiply(self, *factors: Any) -> Any:
+        """A product that is 0 wherever a factor is, even if another is infinite or undefined there."""
+        zero = reduce(np.logical_or, (np.equal(factor, 0) for factor in factors))
+        return np.where(zero, 0, reduce(np.multiply, factors))
+
+    def cancel(self, *terms: Any, tolerance: float = _ROUNDING) -> Any:
+        """A sum that is exactly 0 wherever its terms cancel to within rounding, so that x/0 = 0 can apply."""
+        whole = sum(terms[1:], terms[0])
+        return np.where(abs(whole) < tolerance * reduce(np.maximum, map(abs, terms)), 0.0, whole)
+
+    def gap(self, *terms: Any) -> Any:
+        """The two sides of a condition, subtracted. Times that count as one are equal."""
+        return self.cancel(*terms, tolerance=TIME_TOLERANCE)
+
+    def choose(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        return np.where(
+            np.asarray(condition, dtype=bool), np.asarray(then, self.dtype), np.asarray(otherwise, self.dtype)
+        )
+
+    def function(self, function: Any) -> Callable[..., Any]:
+        """A sympy function, applied to arrays."""
+        return _float_function(function)
+
+    def constant(self, value: sp.Expr) -> Any:
+        return np.float64(value)
+
+
+class Fractions(Floats):
+    """Exact arithmetic. An irrational value is held as a sympy number, and an undefined one as a float nan."""
+
+    exact = True
+    dtype = object
+
+    def number(self, top: int, bottom: int = 1) -> Any:
+        return Fraction(top, bottom)
+
+    def array(self, values: Any) -> Any:
+        values = np.asarray(values)
+        if values.dtype.kind in "biu":
+            return values.astype(int).astype(object)
+        return np.asarray(np.frompyfunc(to_fraction, 1, 1)(values), dtype=object)
+
+    def divide(self, top: Any, bottom: Any) -> Any:
+        return np.frompyfunc(lambda a, b: Fraction(0) if b == 0 else Fraction(1) * a / b, 2, 1)(top, bottom)
+
+    def cancel(self, *terms: Any, tolerance: float = 0) -> Any:
+        return sum(terms[1:], terms[0])
+
+    def function(self, function: Any) -> Callable[..., Any]:
+        def of_numbers(*args: Any) -> Any:
+            return self.constant(sp.sympify(function(*map(sp.sympify, args))))
+
+        return lambda *args: np.frompyfunc(of_numbers, len(args), 1)(*args)
+
+    def constant(self, value: sp.Expr) -> Any:
+        return to_fraction(value) if value.is_Rational else value if value.is_real else math.nan
+
+
+FLOATS, FRACTIONS = Floats(), Fractions()
+
+
+@cache
+def _float_function(function: Any) -> Callable[..., Any]:
+    if function in _NUMPY_FUNCTIONS:
+        return _NUMPY_FUNCTIONS[function]
+
+    def of_numbers(*args: float) -> float:
+        value = function(*map(sp.Float, args)).evalf()
+        if not value.is_number or value.has(function):
+            raise CannotDerive(f"sympy cannot evaluate the function {function}. Give it an `eval` or `_eval_evalf`.")
+        return float(value) if value.is_extended_real else math.nan
+
+    @cache
+    def vectorised(count: int) -> Callable[..., Any]:
+        symbols = sp.symbols(f"x:{count}", real=True)
+        try:
+            if function.__module__.startswith("sympy."):
+                fast = sp.lambdify(symbols, function(*symbols), ["scipy", "numpy"])
+                fast(*[np.ones(2)] * count)
+                return lambda *args: np.real_if_close(fast(*args))
+        except (NameError, NotImplementedError, TypeError, ValueError):
+            pass  # scipy lacks it, so sympy evaluates it one number at a time
+        return np.vectorize(of_numbers, otypes=[float])
+
+    return lambda *args: vectorised(len(args))(*args)
+
+
+def distribution_of_sums(
+    subjects: Sequence[tuple[int, Sequence[Sequence[Any]]]], width: int
+) -> dict[tuple[Any, ...], Any]:
+    """The law of a sum of independent vectors. A subject is (its multiplicity, its outcomes ``(p, sizes...)``)."""
+    law: dict[tuple[Any, ...], Any] = {(0,) * width: 1}
+    for multiplicity, outcomes in subjects:
+        steps = [(1 - sum(outcome[0] for outcome in outcomes), *(0,) * width), *outcomes]
+        for _ in range(multiplicity if any(outcome[0] != 0 for outcome in outcomes) else 0):
+            following: dict[tuple[Any, ...], Any] = {}
+            for (sums, chance), (p, *sizes) in itertools.product(law.items(), steps):
+                key = tuple(a + b for a, b in zip(sums, sizes, strict=True))
+                following[key] = following.get(key, 0) + chance * p
+            law = {sums: chance for sums, chance in following.items() if chance != 0}
+            if len(law) > _MOST_OUTCOMES:
+                raise CannotDerive(f"The mean at an atom has over {_MOST_OUTCOMES:,} outcomes. Use fewer subjects.")
+    return law

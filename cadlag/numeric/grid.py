@@ -1,0 +1,55 @@
+"""The one sort: the distinct times of a history, and where each row starts and ends among them."""
+
+import attrs
+import numpy as np
+
+from cadlag._numbers import TIME_TOLERANCE
+from cadlag.data.columns import Array
+from cadlag.data.history import EventHistory
+
+
+@attrs.frozen(eq=False)
+class Grid:
+    """Times 0 = τ₀ < τ₁ < …. Cell k is (τₖ₋₁, τₖ], and cell 0 is the instant 0.
+
+    A row is at risk in the cells from ``entry + 1`` to ``stop``. ``entry`` is None if all are at risk from cell 0.
+    """
+
+    times: Array
+    stop: Array
+    entry: Array | None
+
+    @classmethod
+    def of(cls, history: EventHistory | None) -> "Grid":
+        if history is None:
+            return cls(np.zeros(1), np.zeros(0, dtype=np.intp), None)
+        if history._entry is None:
+            return cls(*_distinct(history._time), None)
+        times, cells = _distinct(np.concatenate([history._time, np.maximum(history._entry, 0)]))
+        return cls(times, cells[: len(history)], np.where(history._entry < 0, -1, cells[len(history) :]))
+
+    def locate(self, times: Array) -> tuple[Array, Array]:
+        """For each time, the last grid time not after it, and whether the two count as one time."""
+        index = np.searchsorted(self.times, times * (1 + TIME_TOLERANCE), side="right") - 1
+        return index, self.times[index] >= times * (1 - TIME_TOLERANCE)
+
+    def including(self, times: Array) -> "Grid":
+        """This grid with more times. The data's own times do not move."""
+        new = _distinct(times[~self.locate(times)[1]])[0][1:]
+        if not len(new):
+            return self
+        moved = np.append(np.arange(len(self.times)) + np.searchsorted(new, self.times), -1)
+        merged = np.insert(self.times, np.searchsorted(self.times, new), new)
+        return Grid(merged, moved[self.stop], None if self.entry is None else moved[self.entry])
+
+
+def _distinct(times: Array) -> tuple[Array, Array]:
+    """0 and the distinct times in order, and the position of each given time among them."""
+    order = np.argsort(times)
+    rising = np.zeros(len(times) + 1)
+    np.take(times, order, out=rising[1:], mode="clip")
+    is_new = np.ones(len(rising), dtype=bool)
+    np.less(rising[:-1], rising[1:] * (1 - TIME_TOLERANCE), out=is_new[1:])
+    cells = np.empty(len(times), dtype=np.intp)
+    cells[order] = np.cumsum(is_new[1:])
+    return rising[is_new], cells

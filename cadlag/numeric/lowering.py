@@ -1,0 +1,165 @@
+"""``lower``: an expression as a function of data, and the path that it gives."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag.data.columns import Array
+from cadlag.data.history import EventHistory
+from cadlag.expressions.limits import left_limit, rewrite
+from cadlag.expressions.nodes import Stieltjes, Window, t
+from cadlag.expressions.printing import text
+from cadlag.expressions.reading import plain
+from cadlag.expressions.structure import is_random, is_step, is_subject_level, left_continuous_parts, unknown_hazards
+from cadlag.numeric.arithmetic import FLOATS, FRACTIONS
+from cadlag.numeric.binding import HazardValue, Values
+from cadlag.numeric.compiler import compile_expression
+from cadlag.numeric.grid import Grid
+from cadlag.numeric.running import Runner
+
+
+def lower(process: Any) -> "Lowered":
+    """Compile a process. Call the result on data to get its ``Path``."""
+    return Lowered(plain(process))
+
+
+@attrs.frozen(repr=False)
+class Lowered:
+    """A compiled process."""
+
+    _expr: sp.Expr
+
+    @property
+    def source(self) -> str:
+        """The generated code. A ``Path`` has the same with the formulas of ``params`` written in."""
+        general = {
+            hazard: HazardValue(Stieltjes(sp.Function(f"density {i}")(t), t), (0,) * hazard.has_atoms)
+            for i, hazard in enumerate(unknown_hazards(self._expr))
+        }
+        return compile_expression(Values(hazards=general).written_into(self._expr, symbols=False)).source
+
+    def __call__(
+        self, history: EventHistory | None = None, params: Mapping[Any, Any] | None = None, exact: bool = False
+    ) -> "Path":
+        """The path on these data.
+
+        Parameters
+        ----------
+        history
+            The data. A process that is not random needs none.
+        params
+            A number for each symbol; an expression in ``t`` or a numpy function for each function; and for each
+            ``CumulativeHazard`` an expression in ``t``, a ``{time: atom}`` mapping, a pair of the two, or a fitted curve.
+        exact
+            Compute in Fractions, reading 0.1 as 1/10. Integrands must then be polynomials in ``t`` between jumps.
+        """
+        if not isinstance(history, EventHistory | None):
+            raise TypeError(f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
+        path = Path(
+            self._expr, history, dict(params) if isinstance(params, Mapping) else params, exact, Grid.of(history)
+        )
+        path._runner  # noqa: B018 (bad input is refused now, and not at the first use)
+        return path
+
+    def __repr__(self) -> str:
+        return f"lower({text(self._expr)})"
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Path:
+    """A process on given data. Call it with a time, or with an array of times.
+
+    A process of one subject gives an array with a row for each subject, in the order of the rows of the data or of the
+    sorted ids; a history of one subject gives that subject's values alone. Before time 0 a path has its starting value.
+    """
+
+    _expr: sp.Expr
+    _history: EventHistory | None
+    _params: Mapping[Any, Any] | None
+    _exact: bool
+    _grid: Grid
+
+    def __call__(self, times: Any) -> Any:
+        return self._read(times, left=False)
+
+    def left(self, times: Any) -> Any:
+        """The limits from the left."""
+        return self._read(times, left=True)
+
+    @property
+    def source(self) -> str:
+        """The generated code that gives the values."""
+        return self._runner.program.source
+
+    def _of(self, x: sp.Expr) -> "Path":
+        """Another process on the same data, without sorting them again."""
+        return attrs.evolve(self, expr=x)
+
+    @cached_property
+    def _runner(self) -> "Runner":
+        values = Values.of(self._params, exact=self._exact)
+        values.require(sp.Tuple(*unknown_hazards(self._expr)))
+        x = values.written_into(self._expr, symbols=self._exact)
+        if self._history is None:
+            x = rewrite(x, lambda part: sp.S.One if isinstance(part, Window) else part)
+            if is_random(x):
+                raise ValueError(f"{text(x)} is random, so it needs data. Pass an EventHistory.")
+        return Runner(x, self._history, values, FRACTIONS if self._exact else FLOATS, self._grid)
+
+    @cached_property
+    def _left_runner(self) -> "Runner":
+        return attrs.evolve(self._runner, expr=left_limit(self._runner.expr))
+
+    @cached_property
+    def _steps(self) -> tuple[Grid, Array] | None:
+        """All the values of a right-continuous step function, from one sweep. None for any other process."""
+        x = self._runner.expr
+        return (
+            self._runner.run(None) if is_step(x) and not left_continuous_parts(x) and not is_subject_level(x) else None
+        )
+
+    def _read(self, times: Any, *, left: bool) -> Any:
+        try:
+            asked = np.asarray(times, dtype=float)
+        except (TypeError, ValueError):
+            raise TypeError(f"Times are numbers, and got {times!r}.") from None
+        if np.isnan(asked).any() or (np.isposinf(asked).any() and self._steps is None):
+            raise ValueError(f"A path is read at finite times, and got {times!r}.")
+        flat = np.maximum(asked.ravel(), 0)
+        if self._steps is None:
+            values = (self._left_runner if left else self._runner).run(flat)[1]
+        else:
+            index, on_grid = self._steps[0].locate(flat)
+            values = self._steps[1][index - (on_grid & left)]
+        if (early := asked.ravel() <= 0 if left and self._steps else asked.ravel() < 0).any():
+            values = np.where(early, self._left_runner.run(np.zeros(1))[1], values)
+        if (undefined := np.asarray(values != values, dtype=bool)).any():
+            time = flat[np.nonzero(undefined)[-1]].min()
+            warnings.warn(
+                f"{text(self._expr)} is not defined at t = {time:g} on these data.", RuntimeWarning, stacklevel=3
+            )
+        subjects = values.shape[:-1] if len(values) > 1 or values.ndim == 1 else ()
+        values = (values * FRACTIONS.number(1) if self._exact else values + 0.0).reshape(subjects + asked.shape)
+        return values.item() if values.ndim == 0 else values
+
+    def _atoms(self, exact: bool) -> tuple[Array, Array]:
+        """The times and sizes of the jumps, for a step function that is given as a cumulative hazard."""
+        path = self if exact == self._exact else attrs.evolve(self, exact=exact)
+        if path._steps is None:
+            raise ValueError(
+                f"{text(self._expr)} is not a step function of the sample, so it cannot give a hazard's atoms."
+            )
+        grid, values = path._steps
+        sizes = np.diff(values, prepend=path.left(0))
+        return grid.times[sizes != 0], sizes[sizes != 0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in attrs.fields(Path)}
+
+    def __repr__(self) -> str:
+        return f"Path({text(self._expr)})"

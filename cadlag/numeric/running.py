@@ -1,0 +1,131 @@
+"""Running a compiled program on data."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag.data.columns import Array
+from cadlag.data.history import EventHistory
+from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
+from cadlag.expressions.nodes import Count, key_event, t
+from cadlag.expressions.printing import text
+from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
+from cadlag.numeric.binding import Values, atoms_of
+from cadlag.numeric.compiler import Program, compile_expression
+from cadlag.numeric.grid import Grid
+from cadlag.numeric.sweep import Inputs, Sweep
+
+_POINTS = 12
+_MOST_PASSES = 40
+_MOST_ADDED_TIMES = 500_000
+_WORST_ERROR = 1e-5
+
+
+@attrs.frozen(eq=False, slots=False)
+class Runner:
+    """A program with its inputs. It repeats the sweep on a finer grid until the integrals are accurate."""
+
+    expr: sp.Expr
+    history: EventHistory | None
+    values: Values
+    numbers: Floats
+    grid: Grid
+
+    def __attrs_post_init__(self) -> None:
+        if self.numbers.exact and self.program.degree == math.inf:
+            raise CannotDerive(
+                f"Cannot compute {text(self.expr)} exactly: between jumps it integrates or compares something that is "
+                "not a polynomial in t. Use exact=False."
+            )
+        self._inputs  # noqa: B018
+
+    @cached_property
+    def program(self) -> Program:
+        return compile_expression(self.expr)
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        items, history = self.program.items, self.history
+        hazards = {atoms_of(hazard): value for hazard, value in self.values.hazards.items()}
+        attrs.evolve(self.values, hazards=hazards).require(self.expr)
+        causes, covariates = [], []
+        if history is not None:
+            causes = cause_codes(items["components"], history)
+            covariates = [history._covariate(x.column, x.levels) for x in items["covariates"]]
+            require_fixed(self.program.fixed, history)
+        parameters = [self.numbers.constant(self.values.symbols[symbol]) for symbol in items["parameters"]]
+        functions = [self.values.functions[function] for function in items["functions"]]
+        return Inputs(
+            history, self.numbers, causes, covariates, parameters, functions, [hazards[h] for h in items["hazards"]]
+        )
+
+    def _times(self, expressions: list[sp.Expr]) -> Array:
+        times = np.array(
+            [float(x.subs(self.values.symbols)) for x in expressions if x.subs(self.values.symbols).is_finite]
+        )
+        return times[times > 0]
+
+    def run(self, times: Array | None) -> tuple[Grid, Array]:
+        """The values at these times, or else at every time of the grid, with the grid that was used."""
+        program, inputs = self.program, self._inputs
+        extra = [self._times(program.breaks), *(np.array(hazard.times, dtype=float) for hazard in inputs.hazards)]
+        if self.history is not None and program.lags:
+            extra.append(np.add.outer(self.history._time[self.history._code > 0], self._times(program.lags)).ravel())
+        grid = self.grid.including(np.concatenate(extra if times is None else [*extra, times]))
+        adaptive = program.degree >= _POINTS and not self.numbers.exact
+        if adaptive:  # a rate that dies away must not fall between the points of one long cell
+            grid = grid.including(grid.times[-1] * 0.25 ** np.arange(1, 20))
+        evaluate, size = _loaded(program, self.numbers.exact), len(grid.times)
+        for _ in range(_MOST_PASSES):
+            asked = None if times is None else grid.locate(times)[0]
+            sweep = Sweep(
+                inputs,
+                grid,
+                asked,
+                _POINTS if adaptive else int(program.degree) + 1,
+                adaptive=adaptive and (asked is None or len(asked) > 0),
+            )
+            with np.errstate(all="ignore"):
+                used, values = grid, evaluate(sweep)
+            grid = grid.including(np.concatenate(sweep.wanted)) if sweep.wanted else grid
+            if grid is used or len(grid.times) > 4 * size + _MOST_ADDED_TIMES:
+                break
+        if sweep.error > _WORST_ERROR:
+            warnings.warn(
+                f"An integral in {text(self.expr)} did not converge: its relative error may be {sweep.error:.1g}. "
+                "Look for an integrand that is unbounded or that oscillates.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        return used, values
+
+
+def cause_codes(keys: list[sp.Tuple], history: EventHistory) -> list[int]:
+    codes = [history._cause_code(key_event(key), key[0].name) for key in keys]
+    for i, code in enumerate(codes):
+        if code > 0 and code in codes[:i] and history.causes:
+            first, second = (text(Count(key, t)) for key in (keys[codes.index(code)], keys[i]))
+            raise DataError(f"{first} and {second} would count the same events. Give each its own cause, with event=.")
+    return codes
+
+
+def require_fixed(covariates: list[sp.Expr], history: EventHistory) -> None:
+    for covariate in covariates:
+        cure = "The formula takes it to be fixed. Put it in the integrand, as in total(integral(Z, N))."
+        history._require_constant(covariate.column, history._covariate(covariate.column), cure)
+
+
+@lru_cache(maxsize=1024)
+def _loaded(program: Program, exact: bool) -> Callable[[Sweep], Array]:
+    numbers = FRACTIONS if exact else FLOATS
+    namespace = {name: getattr(numbers, name) for name in ("number", "divide", "multiply", "cancel", "gap", "choose")}
+    for name, item in program.library.items():
+        namespace[name] = numbers.function(item) if isinstance(item, type) else numbers.constant(item)
+    namespace["np"] = np
+    exec(compile(program.source, "<cadlag>", "exec"), namespace)
+    return namespace["evaluate"]  # type: ignore[no-any-return]

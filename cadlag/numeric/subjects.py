@@ -1,0 +1,206 @@
+"""The subjects' side of the sweep: their values row by row, and the sums of those values over risk sets."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from cadlag.data.columns import Array
+from cadlag.data.history import EventHistory
+from cadlag.numeric.arithmetic import Floats
+from cadlag.numeric.grid import Grid
+
+
+@attrs.frozen(eq=False, slots=False)
+class Sample:
+    history: EventHistory
+    grid: Grid
+    numbers: Floats
+    causes: Sequence[int]
+    covariates: Sequence[Array]
+
+    @cached_property
+    def rows(self) -> "Pieces":
+        return Pieces(
+            self, slice(None), self.grid.entry, self.grid.stop, self.history._code, observed=True, past_end=False
+        )
+
+    @cached_property
+    def spans(self) -> "Pieces":
+        """Each subject's whole time axis, in order: before each row, the row itself, and after the last row."""
+        history, grid, order = self.history, self.grid, self.history._order
+        previous = history._previous_row[order]
+        entry = np.full(len(order), -1) if grid.entry is None else grid.entry[order]
+        stop = grid.stop[order]
+        end = np.where(np.append(previous[1:] < 0, True), len(grid.times) - 1, stop)
+        edges = np.column_stack([np.where(previous < 0, -1, grid.stop[previous]), entry, stop, end])
+        row, kind = np.nonzero(np.diff(edges))
+        code = np.where(kind == 1, history._code[order[row]], 0)
+        return Pieces(self, order[row], edges[row, kind], edges[row, kind + 1], code, kind == 1, kind == 2)
+
+    def blocks(self, size: int) -> Iterator["Block"]:
+        spans = self.spans
+        assert spans.entry is not None
+        bounds = [*np.flatnonzero(spans.entry < 0)[::size], len(spans.stop)]
+        for first, last in zip(bounds, bounds[1:], strict=False):
+            index = np.repeat(np.arange(first, last), (spans.stop - spans.entry)[first:last])
+            yield Block(spans, index.reshape(-1, len(self.grid.times)))
+
+    def latest_earlier(self, counted: Array) -> tuple[Array, Array]:
+        """For each row, how many of the subject's earlier rows are counted, and the latest of them if any is."""
+        order = self.history._order
+        places = np.arange(len(order))
+        seen = np.append(0, np.cumsum(counted[order]))
+        first = np.maximum.accumulate(np.where(self.history._previous_row[order] < 0, places, 0))
+        latest = np.maximum.accumulate(np.where(counted[order], places, 0))
+        count, row = np.empty_like(order), np.empty_like(order)
+        count[order], row[order] = seen[:-1] - seen[first], order[np.roll(latest, 1)]
+        return count, row
+
+
+@attrs.frozen(eq=False, slots=False)
+class Pieces:
+    """Stretches of the cells ``entry + 1`` to ``stop``, on each of which a subject's predictable values are constant."""
+
+    sample: Sample
+    #: The row of the data that each piece takes its covariates from.
+    row: Array | slice
+    entry: Array | None
+    stop: Array
+    code: Array
+    observed: Array | bool
+    #: Whether the piece comes after its row, whose event is then in the past.
+    past_end: Array | bool
+    _known: dict[Any, Any] = attrs.Factory(dict)
+
+    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._known:
+            self._known[key] = self.sample.numbers.array(compute())
+        return self._known[key]
+
+    def _counted(self, components: Sequence[int]) -> Array:
+        return np.isin(self.sample.history._code, [self.sample.causes[h] for h in components])
+
+    def _count_before(self, components: Sequence[int]) -> Any:
+        history = self.sample.history
+        count = 0 if history._subject is None else self.sample.latest_earlier(self._counted(components))[0][self.row]
+        return count if self.past_end is False else count + (self.past_end & self._counted(components)[self.row])
+
+    @cached_property
+    def weights(self) -> Any:
+        weight = self.sample.history._weight
+        return None if weight is None else self.sample.numbers.array(weight[self.row])
+
+    def covariate(self, index: int) -> Any:
+        return self._once(("covariate", index), lambda: self.sample.covariates[index][self.row])
+
+    def at_risk(self, *components: int) -> Any:
+        return self._once(("at risk", components), lambda: self.observed & (self._count_before(components) == 0))
+
+    def count_before(self, component: int) -> Any:
+        return self._once(("count", component), lambda: self._count_before([component]))
+
+    def jumps(self, component: int) -> Any:
+        """1 for the pieces that end in a jump of this component."""
+        return self._once(("jumps", component), lambda: self.code == self.sample.causes[component])
+
+    def last_jump(self, *components: int) -> Any:
+        def compute() -> Array:
+            counted, ends = self._counted(components), self.sample.grid.times[self.sample.grid.stop]
+            count, latest = self.sample.latest_earlier(counted)
+            earlier = np.where(count > 0, ends[latest], 0)[self.row]
+            return np.where(self.past_end & counted[self.row], ends[self.row], earlier)
+
+        return self._once(("last", components), compute)
+
+    def at_ends(self, values: Any) -> Any:
+        """A function of time, read at the end of each piece."""
+        return values[self.stop] if np.ndim(values) else values
+
+    def sum_at_ends(self, values: Any) -> Any:
+        """For each cell, the weighted sum over the pieces that end there."""
+        return self._summed(values, lambda part: self._tally(self.stop, part))
+
+    def sum_while_lasting(self, values: Any) -> Any:
+        """For each cell, the weighted sum over the pieces that cover it."""
+
+        def running(part: Any) -> Any:
+            change = self._tally(self.stop, part)
+            if self.entry is not None:
+                change[:-1] -= self._tally(self.entry + 1, part)[1:]
+            return np.cumsum(change[::-1])[::-1]
+
+        return self._summed(values, running)
+
+    def _tally(self, cells: Array, values: Any) -> Any:
+        size = len(self.sample.grid.times)
+        if self.sample.numbers.exact:
+            sums = np.zeros(size, dtype=object)
+            np.add.at(sums, cells, values)
+            return sums
+        return np.bincount(cells, values, size) if np.ndim(values) else values * np.bincount(cells, minlength=size)
+
+    def _summed(self, values: Any, linear: Callable[[Any], Any]) -> Any:
+        """A linear map of the weighted values, free of the rounding that adding and removing subjects would leave.
+
+        Floats are split into slices of digits, each of which sums exactly, so an empty risk set has the sum 0.
+        """
+        numbers = self.sample.numbers
+        values = values if self.weights is None else numbers.multiply(self.weights, values)
+        if numbers.exact:
+            return linear(values)
+        whole: Any = None
+        if not np.isfinite(values).all():
+            whole = np.where(linear(1.0 - np.isfinite(values)) > 0, np.nan, 0)
+            values = np.where(np.isfinite(values), values, 0)
+        while whole is None or np.any(values):
+            largest = max(np.max(values), -np.min(values))
+            unit = 2.0 ** max(np.frexp(largest)[1] + len(self.stop).bit_length() - 52, -1022)
+            part = np.rint(values / unit) * unit if largest > unit else values
+            whole, values = linear(part) if whole is None else whole + linear(part), values - part
+        return whole
+
+
+@attrs.frozen(eq=False)
+class Block:
+    """Some subjects in every cell, for expressions that do not separate. Values have the axes (subject, cell)."""
+
+    spans: Pieces
+    #: The piece that covers each subject in each cell.
+    index: Array
+
+    def _spread(self, values: Any) -> Any:
+        return values[self.index] if np.ndim(values) else values
+
+    @property
+    def weights(self) -> Any:
+        weights = self.spans.weights
+        return np.ones((len(self.index), 1), dtype=int) if weights is None else weights[self.index[:, :1]]
+
+    def covariate(self, index: int) -> Any:
+        return self._spread(self.spans.covariate(index))
+
+    def at_risk(self, *components: int) -> Any:
+        return self._spread(self.spans.at_risk(*components))
+
+    def count_before(self, component: int) -> Any:
+        return self._spread(self.spans.count_before(component))
+
+    def last_jump(self, *components: int) -> Any:
+        return self._spread(self.spans.last_jump(*components))
+
+    def jumps(self, component: int) -> Any:
+        ends_here = self.spans.stop[self.index] == np.arange(self.index.shape[1])
+        return np.where(ends_here, self._spread(self.spans.jumps(component)), 0)
+
+    def convolve(self, component: int, kernel: Callable[[Any], Any], times: Any) -> Any:
+        """The sum of kernel(time - s) over each subject's jumps s in earlier cells."""
+        numbers, jumps = self.spans.sample.numbers, self.jumps(component) != 0
+        seen = np.cumsum(jumps, axis=1)
+        whole = np.zeros(np.broadcast(times, jumps).shape, dtype=numbers.dtype)
+        for k in range(1, seen.max() + 1):
+            when = numbers.array(self.spans.sample.grid.times[np.argmax(seen >= k, axis=1)])[:, None]
+            whole += numbers.choose(seen - jumps >= k, kernel(times - when), 0)
+        return whole

@@ -1,0 +1,208 @@
+"""The risk-set sweep that generated code runs over: running sums along the grid, and integrals over its cells.
+
+The last axis of an array is the cell. A value inside the cells, where it moves, has the axes (point, subject, cell).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from cadlag.data.columns import Array
+from cadlag.data.history import EventHistory
+from cadlag.numeric import quadrature
+from cadlag.numeric.arithmetic import Floats, distribution_of_sums
+from cadlag.numeric.binding import HazardValue
+from cadlag.numeric.grid import Grid
+from cadlag.numeric.subjects import Block, Pieces, Sample
+
+#: The most numbers in one array of a block of subjects, unless one subject needs more.
+_BLOCK_SIZE = 1 << 19
+_TOLERANCE = 1e-10
+_NEGLIGIBLE = 1e-15
+
+
+@attrs.frozen(eq=False)
+class Inputs:
+    """What generated code refers to by position."""
+
+    history: EventHistory | None
+    arithmetic: Floats
+    causes: Sequence[int]
+    covariates: Sequence[Array]
+    parameters: Sequence[Any]
+    functions: Sequence[Callable[..., Any]]
+    hazards: Sequence[HazardValue]
+
+
+class Sweep:
+    """One pass over a grid. It notes the times that a finer grid would need, in ``wanted``."""
+
+    def __init__(self, inputs: Inputs, grid: Grid, asked: Array | None, points: int, *, adaptive: bool) -> None:
+        self._inputs, self._grid, self._asked, self._points, self._adaptive = inputs, grid, asked, points, adaptive
+        self._numbers = inputs.arithmetic
+        self._cells = len(grid.times)
+        self.parameters, self.functions = inputs.parameters, inputs.functions
+        self.wanted: list[Array] = []
+        #: The largest estimated error of an integral over one cell, relative to the whole integral.
+        self.error = 0.0
+
+    @cached_property
+    def _sample(self) -> Sample:
+        inputs = self._inputs
+        assert inputs.history is not None
+        return Sample(inputs.history, self._grid, inputs.arithmetic, inputs.causes, inputs.covariates)
+
+    @property
+    def rows(self) -> Pieces:
+        """The rows of the data."""
+        return self._sample.rows
+
+    @property
+    def spans(self) -> Pieces:
+        """The rows, and the stretches before, between and after them."""
+        return self._sample.spans
+
+    @cached_property
+    def times(self) -> Any:
+        """The end of each cell."""
+        return self._numbers.array(self._grid.times)
+
+    @cached_property
+    def _widths(self) -> Any:
+        return self.times - self.previous(self.times)
+
+    @cached_property
+    def _rule(self) -> quadrature.Rule:
+        return (quadrature.rational if self._numbers.exact else quadrature.gauss)(self._points)
+
+    @cached_property
+    def inner_times(self) -> Any:
+        """The points inside each cell."""
+        return self.previous(self.times) + self._rule.points[:, None, None] * self._widths
+
+    def atoms(self, index: int) -> Any:
+        hazard = self._inputs.hazards[index]
+        sizes = np.zeros(self._cells, dtype=self._numbers.dtype)
+        np.add.at(
+            sizes, self._grid.locate(np.array(hazard.times, dtype=float))[0], np.array(hazard.sizes, dtype=sizes.dtype)
+        )
+        return sizes
+
+    def _per_cell(self, values: Any) -> Any:
+        values = np.asarray(values, dtype=self._numbers.dtype)
+        return np.broadcast_to(values, (*values.shape[:-1], self._cells))
+
+    def running_sum(self, steps: Any) -> Any:
+        return np.cumsum(self._per_cell(steps), axis=-1)
+
+    def running_product(self, factors: Any) -> Any:
+        return np.cumprod(self._per_cell(factors), axis=-1)
+
+    def running_maximum(self, values: Any) -> Any:
+        return np.maximum.accumulate(self._per_cell(values), axis=-1)
+
+    def previous(self, values: Any, first: int = 0) -> Any:
+        """The values at the start of each cell."""
+        shifted = np.roll(values, 1, axis=-1)
+        shifted[..., 0] = first
+        return shifted
+
+    def interior(self, values: Any) -> Any:
+        """The one value that a step function has inside each cell, and 0 for the cell that has no inside."""
+        values = self._per_cell(values)
+        return np.where(self._widths == 0, 0, values[len(values) // 2] if values.ndim == 3 else values)
+
+    def integrate(self, rate: Any) -> Any:
+        """The integral of a rate over each cell."""
+        rate = self._per_cell(rate)
+        moving = rate.ndim == 3
+        mass = np.where(
+            self._widths == 0, 0, self._widths * (np.tensordot(self._rule.weights, rate, 1) if moving else rate)
+        )
+        if moving and self._adaptive:
+            self._check(rate)
+        return mass[0] if moving and len(mass) == 1 else mass
+
+    def integrate_to_points(self, rate: Any) -> Any:
+        """The integral of a rate from the start of each cell to each point inside it."""
+        rate = self._per_cell(rate)
+        if rate.ndim == 3:
+            return self._widths * np.tensordot(self._rule.partial, rate, 1)
+        return self._rule.points[:, None, None] * self._widths * rate
+
+    def _check(self, rate: Any) -> None:
+        """Ask to split each cell whose error matters at the next time that is asked for."""
+        rate = np.nan_to_num(rate, nan=0, posinf=0, neginf=0)
+        errors = self._widths * abs(np.tensordot(self._rule.tail, rate, 1)).sum(axis=0)
+        scale = np.cumsum(self._widths * np.tensordot(self._rule.weights, abs(rate), 1), axis=-1)
+        if self._asked is not None:
+            asked = np.unique(self._asked)
+            errors = errors[:, : asked[-1] + 1]
+            scale = scale[:, asked[np.searchsorted(asked, np.arange(asked[-1] + 1))]]
+        relative = (errors / (scale + _NEGLIGIBLE / _TOLERANCE)).max(axis=0)
+        self.error = max(self.error, relative.max())
+        cells = np.flatnonzero(relative > _TOLERANCE)
+        self._want(cells[:, None], np.array([0.25, 0.5, 0.75]))
+        if 1 in cells:  # the rate may be infinite at time 0
+            self._want(np.array([1]), 0.5 ** np.arange(3, 48))
+
+    def _want(self, cells: Array, fractions: Array) -> None:
+        self.wanted.append(np.ravel(self.times[cells - 1] + fractions * self._widths[cells]))
+
+    def watch(self, gap: Any) -> Any:
+        """Ask for a grid time wherever the gap of a condition changes sign inside a cell, and return the gap."""
+        if np.ndim(gap) == 3:
+            first, last = np.tensordot(self._rule.ends, gap, 1)
+            values, places = np.concatenate([[first], gap, [last]]), np.concatenate([[0], self._rule.points, [1]])
+            point, subject, cell = np.nonzero(values[:-1] * values[1:] < 0)
+            low, high = values[point, subject, cell], values[point + 1, subject, cell]
+            root = places[point] + (places[point + 1] - places[point]) * low / (low - high)
+            inside = (cell > 0) & (np.minimum(root, 1 - root) > _TOLERANCE / 10)
+            self._want(cell[inside], root[inside])
+        return gap
+
+    def _blocks(self) -> Iterator[Block]:
+        return self._sample.blocks(max(1, _BLOCK_SIZE // (self._cells * self._points)))
+
+    def sum_over_subjects(self, of_block: Callable[[Block], Any]) -> Any:
+        """The total of an expression that does not separate into subject and time, a block of subjects at a time."""
+        whole = 0
+        for block in self._blocks():
+            values = self._numbers.multiply(block.weights, self._per_cell(of_block(block)))
+            whole = whole + values.sum(axis=-2, keepdims=values.ndim == 3)
+        return whole
+
+    def each_subject(self, of_block: Callable[[Block], Any]) -> Any:
+        parts = (np.broadcast_to(of_block(block), (len(block.weights), self._cells)) for block in self._blocks())
+        return np.concatenate([self.result(part) for part in parts])
+
+    def result(self, values: Any) -> Any:
+        values = self._per_cell(values)
+        return values if self._asked is None else values[..., self._asked]
+
+    def mean_at_atoms(self, body: Callable[..., Any], outcomes: Callable[[Block], Any], width: int) -> Any:
+        """The mean of ``body(sums...)`` over the independent outcomes of the subjects, in each cell."""
+        subjects: dict[int, list[Any]] = {}
+        for block in self._blocks():
+            if any(weight % 1 for weight in block.weights[:, 0]):
+                raise ValueError(
+                    "A mean over the outcomes of an atom needs whole numbers of subjects. Round the weights."
+                )
+            shape = (len(block.weights), self._cells)
+            table = np.array([[np.broadcast_to(x, shape) for x in outcome] for outcome in outcomes(block)])
+            for subject, cell in zip(*np.nonzero((table[:, 0] != 0).any(axis=0)), strict=True):
+                subjects.setdefault(cell, []).append(
+                    (int(block.weights[subject, 0]), table[:, :, subject, cell].tolist())
+                )
+        laws = {cell: list(distribution_of_sums(entries, width).items()) for cell, entries in subjects.items()}
+        mean = 0
+        for rank in range(max(map(len, laws.values()), default=1)):
+            sums = np.zeros((width, self._cells), dtype=self._numbers.dtype)
+            chance = np.full(self._cells, int(rank == 0), dtype=self._numbers.dtype)
+            for cell, law in laws.items():
+                sums[:, cell], chance[cell] = law[rank] if rank < len(law) else (0, 0)
+            mean = mean + self._numbers.multiply(chance, body(*sums))
+        return mean

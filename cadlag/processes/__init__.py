@@ -1,0 +1,1 @@
+"""The objects that users write with: counts, hazards, integrals and laws."""

@@ -1,0 +1,207 @@
+"""Laws, and the two kinds of process that belong to one: compensators and martingales."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import attrs
+import sympy as sp
+
+from cadlag.expressions.nodes import OBSERVED, WINDOW, Count, Hazard, Risk, Stieltjes, Total, t
+from cadlag.expressions.printing import latex, shown, text
+from cadlag.expressions.process import Process, labelled, require_integrator
+from cadlag.expressions.reading import as_expression, plain
+from cadlag.expressions.structure import (
+    component_keys,
+    is_constant,
+    is_subject_level,
+    ordered,
+    substitute,
+    surface,
+)
+from cadlag.filtrations.filtration import Filtration, natural_filtration, require_predictable, unpredictable_parts
+from cadlag.processes.primitives import CountingProcess, component
+
+
+class _UnderLaw(Process):
+    """A kind of process that sums, constant multiples, totals and predictable integrals keep."""
+
+    #: The law that it belongs to.
+    law: "Law | None"
+
+    @property
+    def filtration(self) -> Filtration:
+        """The law's filtration, enlarged by whatever else the process mentions."""
+        own = natural_filtration(plain(self))
+        return own if self.law is None else own | self.law.filtration
+
+    def _like(self, expression: sp.Expr) -> Self:
+        return self._of(expression, law=self.law)
+
+    def _integrated(self, integrand: sp.Expr, offset: sp.Expr = sp.S.Zero) -> Process:
+        result = super()._integrated(integrand, offset)
+        return result if unpredictable_parts(plain(integrand)) else self._like(result(t))
+
+    def __add__(self, other: Any) -> Process:
+        result = super().__add__(other)
+        alike = type(other) is type(self) and other.law == self.law
+        return self._like(result(t)) if alike or (isinstance(other, int) and other == 0) else result
+
+    def __mul__(self, other: Any) -> Process:
+        result = super().__mul__(other)
+        return self._like(result(t)) if result is not NotImplemented and is_constant(plain(other)) else result
+
+    def __truediv__(self, other: Any) -> Process:
+        result = super().__truediv__(other)
+        return self._like(result(t)) if result is not NotImplemented and is_constant(plain(other)) else result
+
+
+class Compensator(_UnderLaw):
+    """Λ = ∫ H dA: the predictable part of a process, standing still while the subject is not observed.
+
+    Write one to state a law, or get one from ``doob_meyer`` and ``predictable_variation``. Compensators add.
+
+    Parameters
+    ----------
+    integrand
+        H, which must be predictable.
+    against
+        A: time, a ``CumulativeHazard``, or any increasing predictable process.
+    """
+
+    def __init__(self, integrand: Any, against: Any = t) -> None:
+        rate, measure = as_expression(integrand), as_expression(against)
+        require_predictable(plain(rate), "intensity")
+        require_predictable(plain(measure), "measure")
+        require_integrator(measure)
+        if is_constant(plain(measure)):
+            raise ValueError(f"The measure {text(measure)} does not change with time. Use t or a CumulativeHazard.")
+        super().__init__(Stieltjes(_while_observed(rate), measure))
+        self._set(law=None)
+
+
+def _while_observed(rate: sp.Expr) -> sp.Expr:
+    bare = plain(rate)
+    risks = [node for node in surface(bare) if isinstance(node, Risk)]
+    if (bare.has(Total) and not is_subject_level(bare)) or substitute(bare, dict.fromkeys([*risks, WINDOW], 0)) == 0:
+        return rate
+    return rate * (OBSERVED if risks else WINDOW)
+
+
+class Martingale(_UnderLaw):
+    """A local martingale under a law. Get one from ``doob_meyer``, and from it others by sums, totals and integrals."""
+
+    law: "Law"
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise TypeError("A Martingale is derived, not declared: use `Lambda, M = doob_meyer(X, law)`.")
+
+
+@attrs.frozen(init=False, repr=False)
+class Law:
+    """How one subject's counting processes jump: a mapping from each to its compensator.
+
+    A bare expression is an intensity, so ``Law({N: Y * alpha(t)})`` says dΛ = Y α(t) dt. A process with marks takes a
+    mapping from each mark to its own. ``law[N]`` gives the compensator back.
+
+    Subjects are independent given the past. Entry, censoring and covariates tell nothing about the next jump beyond
+    what the compensator says. A law that mentions no ``AtRisk`` describes a subject who is always observed.
+    """
+
+    #: Pairs of a component's key and its compensator, as sympy can carry them.
+    _table: sp.Tuple
+
+    def __init__(self, compensators: Mapping[CountingProcess, Any]) -> None:
+        if not isinstance(compensators, Mapping) or not compensators:
+            raise TypeError(f"A Law takes a mapping such as {{N: Y * alpha(t)}}, and got {compensators!r}.")
+        table: dict[sp.Tuple, sp.Expr] = {}
+        for count, value in _by_component(compensators):
+            if count.key in table:
+                raise ValueError(f"The law gives {text(count)} two compensators. Add them to make one.")
+            table[count.key] = _compensator(count, value)
+        for key in component_keys(sp.Tuple(*table.values())):
+            if key not in table:
+                raise ValueError(f"The law uses {text(Count(key, t))} and gives it no compensator. Add it to the law.")
+        object.__setattr__(self, "_table", sp.Tuple(*((key, table[key]) for key in ordered(table))))
+
+    @classmethod
+    def _from_table(cls, table: sp.Tuple) -> "Law":
+        result = object.__new__(cls)
+        object.__setattr__(result, "_table", table)
+        return result
+
+    @property
+    def components(self) -> tuple[CountingProcess, ...]:
+        """The counting processes that it governs."""
+        return tuple(component(key) for key, _ in self._table)
+
+    @property
+    def filtration(self) -> Filtration:
+        """The filtration generated by the components and by all that their compensators depend on."""
+        return natural_filtration(*(x for key, body in self._table for x in (Count(key, t), body)))
+
+    def __getitem__(self, process: CountingProcess) -> Compensator:
+        table = dict(tuple(pair) for pair in self._table)
+        if not isinstance(process, CountingProcess) or not table.keys() >= set(process._keys):
+            raise KeyError(f"The law has no compensator for {process!r}. It governs {list(self.components)}.")
+        body = sp.Add(*(table[key] for key in process._keys))
+        return Compensator._of(labelled(body, law=self._table), law=self)
+
+    __iter__ = None
+
+    def _display(self, show: Callable[[sp.Basic], str], separator: str) -> str:
+        return separator.join(
+            f"{show(shown('expect', shown('d', Count(key, t))))} = {show(increment(body))}" for key, body in self._table
+        )
+
+    def __repr__(self) -> str:
+        return f"Law({self._display(text, ';  ')})"
+
+    def _repr_latex_(self) -> str:
+        return "$\\displaystyle " + self._display(latex, r",\qquad ") + "$"
+
+
+def increment(x: sp.Expr) -> sp.Expr:
+    """dX for display, with each integral opened."""
+
+    def of_term(term: sp.Expr) -> sp.Expr:
+        factor, node = term.as_independent(Stieltjes, as_Add=False)
+        if isinstance(node, Stieltjes) and is_constant(factor):
+            return shown("against", factor * node.integrand, shown("d", node.integrator))
+        return shown("d", term)
+
+    return sp.Add(*map(of_term, sp.Add.make_args(x))) if x != 0 else x
+
+
+def _by_component(compensators: Mapping[CountingProcess, Any]) -> Iterator[tuple[Count, Any]]:
+    for process, value in compensators.items():
+        if not isinstance(process, CountingProcess):
+            raise TypeError(f"The keys of a Law are counting processes, and got {process!r}.")
+        if isinstance(value, Mapping) and len(value) == len(process.components):
+            yield from ((plain(process[mark]), rate) for mark, rate in value.items())
+        elif isinstance(value, Mapping) or len(process.components) > 1:
+            raise ValueError(f"Give each mark of {text(process)} its own compensator, as in {{N: {{mark: rate}}}}.")
+        else:
+            yield plain(process), value
+
+
+def _compensator(count: Count, value: Any) -> sp.Expr:
+    if not isinstance(value, Compensator):
+        rate = plain(value)
+        if isinstance(rate, Hazard) or (isinstance(rate, Stieltjes) and isinstance(rate.integrator, Hazard)):
+            raise ValueError(
+                f"A bare expression is an intensity, and {text(rate)} looks like a compensator. "
+                "Write Compensator(Y, against=A), or Compensator(expression) if it is the intensity."
+            )
+        value = Compensator(rate)
+    body = plain(value)
+    for term in sp.Add.make_args(body):
+        factor, node = term.as_independent(Stieltjes, as_Add=False)
+        if not isinstance(node, Stieltjes):
+            continue
+        rate = factor * node.integrand
+        always = substitute(rate, {part: 1 for part in surface(rate) if isinstance(part, Risk) or part == WINDOW})
+        if term == body and always.is_negative:
+            raise ValueError(f"The intensity {text(rate)} of {text(count)} is negative. An intensity is at least 0.")
+        if not is_subject_level(rate):  # a function of totals, which Compensator leaves as it is
+            body += Stieltjes(WINDOW * rate, node.integrator) - term
+    return body

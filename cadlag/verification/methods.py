@@ -1,0 +1,67 @@
+"""``verify``: the choice between the three methods."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import attrs
+
+from cadlag.errors import CannotDerive
+from cadlag.numeric.binding import Values
+from cadlag.verification.claims import Claim
+from cadlag.verification.monte_carlo import simulate_and_test
+from cadlag.verification.outcome_tree import search
+from cadlag.verification.symbolic import prove
+from cadlag.verification.trial import Trial
+from cadlag.verification.verdict import Verdict
+
+_METHODS = ("symbolic", "exact", "monte carlo")
+
+
+def verify(
+    claim: Claim,
+    method: Literal["symbolic", "exact", "monte carlo"] | None = None,
+    *,
+    params: Mapping[Any, Any] | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    error_rate: float = 0.001,
+) -> Verdict:
+    """Decide an ``Equal`` or an ``IsMartingale`` claim.
+
+    Parameters
+    ----------
+    method
+        "symbolic" proves, and never refutes. "exact" sums all branches of small samples, and returns the smallest
+        counterexample that it finds. "monte carlo" simulates. By default they are tried in this order until one
+        decides. The last two use none of the calculus' rules.
+    params
+        Values for some unknowns, as ``lower`` takes them. The exact and Monte Carlo methods try their own for the rest.
+    samples
+        How many small samples to draw (150 by default), or to simulate for each set of values (4000).
+    seed
+        Fixes the draws.
+    error_rate
+        The chance that simulation may refute a true claim.
+    """
+    if not isinstance(claim, Claim):
+        raise TypeError(f"verify takes Equal(X, Z) or IsMartingale(X, law), and got {claim!r}.")
+    if method not in (None, *_METHODS):
+        raise ValueError(f"The methods are {_METHODS}, and got {method!r}.")
+    if not 0 < error_rate < 1 or (samples is not None and samples < 1):
+        raise ValueError(f"error_rate lies between 0 and 1 and samples is at least 1. Got {error_rate} and {samples}.")
+    Values.of(params)
+    derivation = None
+    for name in _METHODS if method is None else (method,):
+        try:
+            if name == "symbolic":
+                verdict = prove(claim)
+                derivation = verdict.derivation
+            elif name == "exact":
+                verdict = search(Trial.of(claim, params), samples or 150, seed)
+            else:
+                verdict = simulate_and_test(Trial.of(claim, params), samples or 4000, seed, error_rate)
+        except CannotDerive as error:
+            verdict = Verdict(claim, None, name, str(error))
+        if verdict.holds is not None:
+            break
+    return attrs.evolve(verdict, derivation=derivation)

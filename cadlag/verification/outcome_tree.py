@@ -1,0 +1,365 @@
+"""The exact method: follow a small sample down its tree of outcomes, and sum every branch at each fork.
+
+At an atom the branches are all the joint outcomes of the subjects. Between atoms they are the single jumps, whose
+intensities times their effects must cancel the derivative along the path with no jump.
+"""
+
+import itertools
+import math
+import random
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import attrs
+import numpy as np
+
+from cadlag.data.history import EventHistory
+from cadlag.expressions.nodes import Count, key_event
+from cadlag.expressions.printing import text
+from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
+from cadlag.numeric.binding import Values
+from cadlag.verification.paths import Instant, Moment, NotRational, Stretch, Unusable, World
+from cadlag.verification.trial import Choose, Trial, atoms_at, covariate_options, describe, show
+from cadlag.verification.verdict import Counterexample, Verdict
+
+_MOST_SUBJECTS = 4
+_MOST_STEPS = 4
+#: Where a lone jump may fall between two marks. They are odd so that no formula breaks there, or a round lag later.
+_PROBES = tuple(map(Fraction, ("3/7", "6/11", "8/13", "9/17", "10/19", "12/23", "15/29")))
+_RESOLUTION = 1e-11
+_TOLERANCE = 1e-7
+_MOST_STRETCHES = 400
+_BRANCHES_SHOWN = 4
+
+
+@attrs.frozen
+class Subject:
+    """Observed during the steps from ``entry`` up to ``exit``. A wish is the component that jumps, if the law lets it."""
+
+    entry: int
+    exit: int
+    covariates: dict[str, list[Fraction]]
+    wishes: list[Count | None]
+
+
+@attrs.frozen
+class Plan:
+    """A small sample and one path through it. Step k is the time from mark k to mark k + 1."""
+
+    params: dict[Any, Any]
+    marks: list[Fraction]
+    subjects: list[Subject]
+    #: For each step, the subject and component that wish to jump alone before its end.
+    lone_wishes: list[tuple[int, Count] | None]
+
+
+def choose_plan(trial: Trial, choose: Choose) -> Plan:
+    size = 1 if trial.alone else choose(range(1, _MOST_SUBJECTS + 1))
+    whole_times = [Fraction(k + 1) for k in range(choose(range(1, _MOST_STEPS + 1)))]
+    params = trial.choose_params(choose, whole_times)
+    breaks = trial.fixed_times(Values.of(params, exact=True)) - {Fraction(0)}
+    beyond = {max(breaks) + 1} if breaks - set(whole_times) else set()
+    marks = sorted({Fraction(0), *whole_times, *breaks, *beyond})
+    steps, counts = range(len(marks) - 1), list(trial.compensators)
+
+    def subject() -> Subject:
+        entry = choose([0, 0, *steps]) if trial.censoring else 0
+        exit = choose([len(steps), *range(len(steps), entry, -1)]) if trial.censoring else len(steps)
+        covariates = {
+            x.column: [choose(options) for _ in steps] if x.varying else [choose(options)] * len(steps)
+            for x in trial.covariates
+            for options in [covariate_options(x)]
+        }
+        return Subject(entry, exit, covariates, [choose([None, *counts]) for _ in steps])
+
+    lone = [None, *itertools.product(range(size), counts)]
+    return Plan(params, marks, [subject() for _ in range(size)], [choose(lone) for _ in steps])
+
+
+class Refuted(Exception):
+    def __init__(self, time: Fraction, discrepancy: Any, *lines: str) -> None:
+        self.time, self.discrepancy, self.lines = time, discrepancy, lines
+
+
+class Walk:
+    """One pass along a plan, which raises ``Refuted`` at the first fork where the claim fails."""
+
+    def __init__(self, trial: Trial, plan: Plan, numbers: Floats) -> None:
+        self._trial, self._plan, self._numbers = trial, plan, numbers
+        self._values = Values.of(plan.params, exact=True)
+        self._counts = list(trial.compensators)
+        self.events: list[tuple[Fraction, int, Count]] = []
+        #: The claim's first process, just after each fork on the path.
+        self.path: dict[Fraction, Any] = {}
+
+    def run(self) -> None:
+        plan = self._plan
+        world = self._world(0)
+        self._state = world.initial(self._trial.remembering, 1)
+        self._at_atom(world, plan.marks[0], [None] * world.size)
+        for k, (start, end) in enumerate(itertools.pairwise(plan.marks)):
+            world = self._world(k)
+            self._just_after(world, start)
+            probe = start + (end - start) * _PROBES[k % len(_PROBES)]
+            self._between_atoms(self._advance(world, start, probe), probe, plan.lone_wishes[k])
+            self._advance(world, probe, end)
+            self._at_atom(world, end, [subject.wishes[k] for subject in plan.subjects])
+
+    def _world(self, step: int) -> World:
+        def by_subject(value: Callable[[Subject], Any]) -> Any:
+            return self._numbers.array([[[value(subject)] for subject in self._plan.subjects]])
+
+        covariates = {x.column: by_subject(lambda s: s.covariates[x.column][step]) for x in self._trial.covariates}  # noqa: B023
+        observed = by_subject(lambda subject: subject.entry <= step < subject.exit)
+        return World(self._numbers, self._values, len(self._plan.subjects), observed, covariates)
+
+    def _time(self, time: Fraction) -> Any:
+        return time if self._numbers.exact else float(time)
+
+    def _nonzero(self, values: Any, moment: Moment, scale: Any = 0) -> Any:
+        if self._numbers.exact:
+            return np.asarray(values != 0, dtype=bool)
+        if not np.isfinite(values).all():
+            raise Unusable
+        return abs(values) > _TOLERANCE * (moment.magnitude().max() + scale)
+
+    def _advance(self, world: World, start: Fraction, end: Fraction) -> Stretch:
+        now, goal = self._time(start), self._time(end)
+        width = goal - now
+        for _ in range(_MOST_STRETCHES):
+            stop = goal if now + width * 9 / 8 >= goal else now + width
+            stretch = Stretch(world, self._state, now, stop)
+            state = stretch.outcome()
+            if not self._trial.is_equality:
+                stretch.speed(self._trial.sides[0])
+            if np.max(stretch.error) > _RESOLUTION:
+                if stop - now < 1e-13 * stop:
+                    break
+                width = (stop - now) / 4
+                continue
+            self._state, now, width = state, stop, 2 * width
+            if now == goal:
+                self._compare(Moment(world, state, goal, -1), end, "Just before")
+                return stretch
+        raise Unusable
+
+    def _just_after(self, world: World, time: Fraction) -> None:
+        moment = Moment(world, self._state, self._time(time), 1)
+        if self._trial.is_equality:
+            self._compare(moment, time, "Just after")
+            return
+        change = moment.value(self._trial.sides[0])[0] - self.path[time]
+        for size in change[self._nonzero(change, moment)]:
+            raise Refuted(
+                time,
+                size,
+                f"Just after t = {show(time)} the process moves by {show(size)}: it is not right-continuous.",
+            )
+
+    def _weights(self, world: World, of_compensator: Callable[[Any], Any]) -> Any:
+        """The chances or the intensities, by subject and component. With no law, any observed subject may jump."""
+        free = self._numbers.divide(world.observed, len(self._counts) + 1)
+        parts = [free if body is None else of_compensator(body) for body in self._trial.compensators.values()]
+        weights = np.zeros((world.size, len(parts)), dtype=self._numbers.dtype)
+        for h, part in enumerate(parts):
+            weights[:, h] = part[0, :, 0]
+        if not self._numbers.exact:
+            weights[abs(weights) < 1e-9] = 0
+        if not (weights >= 0).all():
+            raise Unusable
+        return weights
+
+    def _fork(self, before: Moment, branches: list[tuple[int | None, ...]], atoms: dict[Any, Any]) -> Instant:
+        """All the branches at once. A branch gives each subject's jumping component, or None."""
+        jumps = {
+            count: self._numbers.array([[[outcome == h] for outcome in branch] for branch in branches])
+            for h, count in enumerate(self._counts)
+        }
+        return Instant(before, jumps, atoms)
+
+    def _at_atom(self, world: World, time: Fraction, wishes: list[Count | None]) -> None:
+        before = Moment(world, self._state, self._time(time), -1)
+        atoms = {hazard: self._time(size) for hazard, size in atoms_at(self._values, time).items()}
+        chances = self._weights(world, Instant(before, {}, atoms).change)
+        options = [{None: 1 - sum(row), **dict(enumerate(row))} for row in chances]
+        if any(option[None] < 0 for option in options):
+            raise Unusable
+        options = [{outcome: p for outcome, p in option.items() if p > 0} for option in options]
+        branches = list(itertools.product(*options))
+        weights = [math.prod(option[o] for option, o in zip(options, branch, strict=True)) for branch in branches]
+        fork = self._fork(before, branches, atoms)
+        self._check(fork, time, branches, weights, None)
+        wished = [None if wish is None else self._counts.index(wish) for wish in wishes]
+        taken = tuple(
+            wish if wish in option else next(iter(option)) for wish, option in zip(wished, options, strict=True)
+        )
+        self._take(fork, time, branches, taken)
+
+    def _between_atoms(self, stretch: Stretch, time: Fraction, wish: tuple[int, Count] | None) -> None:
+        world = stretch.world
+        rates = self._weights(world, stretch.final_rate)
+        nothing: tuple[int | None, ...] = (None,) * world.size
+        jumps = {
+            (i, self._counts[h]): (*nothing[:i], int(h), *nothing[i + 1 :])
+            for i, h in zip(*np.nonzero(rates), strict=True)
+        }
+        branches = [nothing, *jumps.values()]
+        fork = self._fork(Moment(world, self._state, self._time(time), -1), branches, {})
+        if self._trial.is_equality or stretch.width.item() > 1e-3:  # a shorter stretch gives no accurate derivative
+            self._check(fork, time, branches, [0, *rates[np.nonzero(rates)]], stretch)
+        self._take(fork, time, branches, jumps.get(wish, nothing))  # type: ignore[arg-type]
+
+    def _take(self, fork: Instant, time: Fraction, branches: list[Any], taken: tuple[int | None, ...]) -> None:
+        def pick(values: Any) -> Any:
+            return values[[branches.index(taken)]] if len(values) > 1 else values
+
+        self._state = {node: pick(values) for node, values in fork.outcome().items()}
+        self.path[time] = pick(fork.value(self._trial.sides[0]))[0]
+        self._record(time, taken)
+
+    def _record(self, time: Fraction, branch: tuple[int | None, ...]) -> None:
+        self.events += [(time, i, self._counts[h]) for i, h in enumerate(branch) if h is not None]
+
+    def _compare(self, moment: Moment, time: Fraction, when: str, branches: list[Any] | None = None) -> None:
+        if not self._trial.is_equality:
+            return
+        left, right = np.broadcast_arrays(*map(moment.value, self._trial.sides))
+        for index in zip(*np.nonzero(self._nonzero(left - right, moment)), strict=True):
+            self._record(time, branches[index[0]] if branches else ())
+            whose = f" for subject {index[1] + 1}" if left.shape[1] > 1 else ""
+            sides = f"the left side is {show(left[index])} and the right side is {show(right[index])}"
+            raise Refuted(time, left[index] - right[index], f"{when} t = {show(time)}{whose}, {sides}.")
+
+    def _check(
+        self, fork: Instant, time: Fraction, branches: list[Any], weights: list[Any], stretch: Stretch | None
+    ) -> None:
+        if self._trial.is_equality:
+            self._compare(fork, time, "At", branches)
+            return
+        x = self._trial.sides[0]
+        changes = np.broadcast_to(fork.change(x)[:, :, 0], (len(branches), fork.world.size))
+        slopes = np.broadcast_to(0 if stretch is None else stretch.final_rate(x)[0, :, 0], fork.world.size)
+        terms = np.array(weights, dtype=self._numbers.dtype)[:, None] * changes
+        means = slopes + terms.sum(axis=0)
+        for i in np.flatnonzero(self._nonzero(means, fork, abs(terms).sum())):
+            kind = "probability" if stretch is None else "intensity"
+            lines = [
+                f"  {self._describe(branch)}, with {kind} {show(weight)}: it jumps by {show(change)}"
+                for branch, weight, change in zip(branches, weights, changes[:, i], strict=True)
+                if weight != 0
+            ]
+            if len(lines) > _BRANCHES_SHOWN:
+                lines[_BRANCHES_SHOWN - 1 :] = [f"  and {len(lines) - _BRANCHES_SHOWN + 1} more branches"]
+            whose = f" of subject {i + 1}" if fork.value(x).shape[1] > 1 else ""
+            if stretch is None:
+                raise Refuted(
+                    time, means[i], f"At t = {show(time)} the mean jump{whose} is {show(means[i])}, not 0:", *lines
+                )
+            head = f"At t = {show(time)} the process{whose} drifts at the rate {show(means[i])}, not 0:"
+            raise Refuted(time, means[i], head, f"  no event: it moves at the rate {show(slopes[i])}", *lines)
+
+    def _describe(self, branch: tuple[int | None, ...]) -> str:
+        jumps = [f"{text(self._counts[h])} of subject {i + 1}" for i, h in enumerate(branch) if h is not None]
+        return "an event in " + " and ".join(jumps) if jumps else "no event"
+
+    def history(self) -> EventHistory:
+        """The sample, with the events that the walk has passed."""
+        several = len(self._counts) > 1
+        causes = {count: key_event(count.key) or (count.key[0].name if several else 1) for count in self._counts}
+        columns = [covariate.column for covariate in self._trial.covariates]
+        roles = {role: role for role in ("id", "entry", "time", "event")}
+        roles = {
+            role: name + "_" * (1 + max(map(len, columns))) if name in columns else name for role, name in roles.items()
+        }
+        rows = []
+        for i, subject in enumerate(self._plan.subjects):
+            marks = self._plan.marks
+            events = {time: causes[count] for time, who, count in self.events if who == i}
+            cuts = {
+                marks[k]
+                for k in range(subject.entry + 1, subject.exit)
+                for x in subject.covariates.values()
+                if x[k] != x[k - 1]
+            }
+            for start, stop in itertools.pairwise(sorted({marks[subject.entry], *cuts, *events, marks[subject.exit]})):
+                step = sum(mark < stop for mark in marks) - 1
+                covariates = [float(subject.covariates[column][step]) for column in columns]
+                rows.append([i + 1, float(start), float(stop), events.get(stop, 0), *covariates])
+        table = dict(zip([*roles.values(), *columns], map(list, zip(*rows, strict=True)), strict=True))
+        return EventHistory.from_frame(table, **roles, causes=causes.values())  # type: ignore[arg-type]
+
+    def counterexample(self, failure: Refuted) -> Counterexample:
+        lines, marks = describe(self._plan.params), self._plan.marks
+        for i, subject in enumerate(
+            self._plan.subjects if self._counts or self._trial.covariates or self._trial.censoring else ()
+        ):
+            facts = [f"Subject {i + 1} is observed on ({show(marks[subject.entry])}, {show(marks[subject.exit])}]"]
+            for name, values in subject.covariates.items():
+                facts.append(f"has {name} = {' then '.join(show(value) for value, _ in itertools.groupby(values))}")
+            facts += [
+                f"has an event in {text(count)} at t = {show(time)}" for time, who, count in self.events if who == i
+            ]
+            lines.append(", ".join(facts) + ".")
+        return Counterexample(
+            self.history(), self._plan.params, failure.time, failure.discrepancy, (*lines, *failure.lines)
+        )
+
+
+def follow(trial: Trial, plan: Plan) -> tuple[Walk, Refuted | None]:
+    """Walk the plan in Fractions if all its values are rational, and in floats if not. Raises ``Unusable``."""
+    for numbers in (FRACTIONS, FLOATS):
+        walk = Walk(trial, plan, numbers)
+        try:
+            with np.errstate(all="ignore"):
+                walk.run()
+        except NotRational:
+            continue
+        except Refuted as failure:
+            return walk, failure
+        return walk, None
+    raise Unusable
+
+
+def search(trial: Trial, samples: int, seed: int) -> Verdict:
+    """Let hypothesis look for the smallest plan on which the claim fails."""
+    import hypothesis
+    from hypothesis import strategies as st
+
+    tally = {"rational": 0, "float": 0, "unusable": 0}
+
+    @st.composite
+    def plans(draw: st.DrawFn) -> Plan:
+        return choose_plan(trial, lambda options: options[draw(st.sampled_from(range(len(options))))])
+
+    def fails(plan: Plan) -> bool:
+        try:
+            walk, failure = follow(trial, plan)
+        except Unusable:
+            tally["unusable"] += 1
+            return False
+        tally["rational" if walk._numbers.exact else "float"] += 1
+        return failure is not None
+
+    phases = (hypothesis.Phase.generate, hypothesis.Phase.shrink)
+    settings = hypothesis.settings(
+        max_examples=samples,
+        database=None,
+        deadline=None,
+        phases=phases,
+        derandomize=False,
+        verbosity=hypothesis.Verbosity.quiet,
+    )
+    try:
+        walk, failure = follow(trial, hypothesis.find(plans(), fails, settings=settings, random=random.Random(seed)))
+    except hypothesis.errors.NoSuchExample:
+        used = tally["rational"] + tally["float"]
+        if used * 4 < tally["unusable"]:
+            reason = f"in {tally['unusable']} of the samples an intensity was negative, a probability above 1 or a value undefined."
+            return Verdict(trial.claim, None, "exact", f"{reason} Give the symbols assumptions, or pass params=.")
+        floats = f", {tally['float']} of them in floating point to {_TOLERANCE:g}" if tally["float"] else ""
+        return Verdict(trial.claim, True, "exact", f"no counterexample in {used} small samples{floats}.")
+    assert failure is not None
+    return Verdict(
+        trial.claim, False, "exact", "this is the smallest counterexample found.", walk.counterexample(failure)
+    )

@@ -1,0 +1,147 @@
+"""A claim made ready for evaluation on paths, and the values that its unknowns are tried at."""
+
+from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
+from numbers import Real
+from typing import Any
+
+import attrs
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from cadlag._numbers import to_fraction
+from cadlag.calculus.setting import shows_censoring
+from cadlag.errors import CannotDerive
+from cadlag.expressions.limits import require_current
+from cadlag.expressions.nodes import Count, CovariateValue, Hazard, Total, t
+from cadlag.expressions.printing import text
+from cadlag.expressions.process import Process
+from cadlag.expressions.reading import plain
+from cadlag.expressions.structure import component_keys, ordered, parameters, unknown_hazards
+from cadlag.numeric.binding import Values
+from cadlag.numeric.smoothness import break_times
+from cadlag.verification.claims import Claim, Equal
+from cadlag.verification.paths import REMEMBERING
+
+#: Picks one of some options, which come simplest first.
+Choose = Callable[[Sequence[Any]], Any]
+
+_HALF = sp.S.Half
+_NUMBERS = tuple(map(sp.Rational, ("1", "1/2", "2", "1/3", "3/2", "-1/2", "-1", "0", "3", "-2")))
+_FUNCTIONS = (sp.S.One, (1 + t) / 2, _HALF, t**2 / 4 + sp.Rational(1, 3))
+_CUMULATIVE = (t, t / 2, t**2 / 4 + t / 3)
+_ATOMS = tuple(map(Fraction, ("1/2", "1/3", "1/4", "3/4", "1/8", "0")))
+_COVARIATES = tuple(map(Fraction, ("1", "0", "2", "1/2", "-1")))
+
+
+@attrs.frozen(eq=False)
+class Trial:
+    claim: Claim
+    #: The two sides of an equality, or the one process that should be a martingale.
+    sides: tuple[sp.Expr, ...]
+    #: Each component's compensator, which is None if the claim has no law.
+    compensators: dict[Count, sp.Expr | None]
+    #: Values that the caller has fixed.
+    fixed: Mapping[Any, Any]
+    whole: sp.Tuple
+    remembering: list[sp.Expr]
+    covariates: list[CovariateValue]
+    censoring: bool
+    #: Whether one subject is enough, since no total is involved.
+    alone: bool
+
+    @classmethod
+    def of(cls, claim: Claim, params: Mapping[Any, Any] | None) -> "Trial":
+        sides = (plain(claim.x), plain(claim.z)) if isinstance(claim, Equal) else (plain(claim.x),)
+        table = [(key, None) for key in component_keys(sp.Tuple(*sides))] if claim.law is None else claim.law._table
+        compensators = {Count(key, t): body for key, body in table}
+        whole = sp.Tuple(*sides, *compensators, *(body for body in compensators.values() if body is not None))
+        require_current(whole, "evaluate")
+        covariates = ordered(whole.atoms(CovariateValue))
+        if len({covariate.column for covariate in covariates}) < len(covariates):
+            raise ValueError("Two covariates have one name and different values= or varying=. Define it once.")
+        censoring = shows_censoring(claim.law, *sides)
+        remembering = ordered(whole.atoms(*REMEMBERING))
+        return cls(
+            claim, sides, compensators, params or {}, whole, remembering, covariates, censoring, not whole.has(Total)
+        )
+
+    @property
+    def is_equality(self) -> bool:
+        return len(self.sides) == 2
+
+    def choose_params(self, choose: Choose, times: Sequence[Fraction], *, mild: bool = False) -> dict[Any, Any]:
+        """Values for the unknowns, with atoms at the given times. ``mild`` keeps numbers between -1 and 1."""
+        given = Values.of(self.fixed, exact=True)
+        params = dict(self.fixed)
+        whole = sp.Tuple(self.whole, *given.formulas())
+        for symbol in parameters(whole):
+            if symbol not in given.symbols:
+                options = _allowed(symbol)
+                params[symbol] = choose([x for x in options if 0 < abs(x) <= 1] or options if mild else options)
+        for function, count in dict.fromkeys(
+            (call.func, len(call.args)) for call in ordered(whole.atoms(AppliedUndef))
+        ):
+            if function not in given.functions:
+                formula, arguments = choose(_FUNCTIONS), sp.symbols(f"x:{count}", real=True)
+                several = sp.Lambda(arguments, formula.subs(t, sum(x / (k + 1) for k, x in enumerate(arguments))))
+                params[function] = formula if count == 1 else several
+        hazards = unknown_hazards(whole)
+        for hazard in hazards:
+            if hazard not in given.hazards:
+                params[Process(hazard)] = _choose_hazard(hazard, choose, times, len(hazards))
+        return params
+
+    def fixed_times(self, values: Values) -> set[Fraction]:
+        """The atoms of the hazards, and the times at which a formula breaks."""
+        breaks = [time.subs(values.symbols) for time in break_times(sp.Tuple(self.whole, *values.formulas()))]
+        atoms = {time for hazard in values.hazards.values() for time in hazard.times}
+        return atoms | {to_fraction(time) for time in breaks if time.is_positive}
+
+
+def covariate_options(covariate: CovariateValue) -> Sequence[Fraction]:
+    return [to_fraction(level) for level in covariate.levels] or _COVARIATES
+
+
+def atoms_at(values: Values, time: Fraction) -> dict[Hazard, Fraction]:
+    return {
+        hazard: sum((size for when, size in zip(value.times, value.sizes, strict=True) if when == time), Fraction(0))
+        for hazard, value in values.hazards.items()
+    }
+
+
+def _allowed(symbol: sp.Symbol) -> list[sp.Expr]:
+    wanted = {name: holds for name, holds in symbol.assumptions0.items() if holds}
+    options = [x for x in _NUMBERS if all(getattr(x, f"is_{name}") is not False for name in wanted)]
+    if not options:
+        raise CannotDerive(f"No value that is tried fits the assumptions on {symbol}. Pass one with params=.")
+    return options
+
+
+def _choose_hazard(hazard: Hazard, choose: Choose, times: Sequence[Fraction], rivals: int) -> Any:
+    if not hazard.has_atoms:
+        return choose(_CUMULATIVE)
+    atoms = {time: size / rivals for time in times if (size := choose(_ATOMS))}
+    formula = choose((0, 0, *_CUMULATIVE))
+    return atoms if formula == 0 else (formula, atoms)
+
+
+def show(number: Any) -> str:
+    return (f"{number:.6g}" if isinstance(number, float) else str(number)).replace("-", "−")
+
+
+def describe(params: Mapping[Any, Any]) -> list[str]:
+    """A line for each unknown."""
+
+    def line(name: str, value: Any) -> str:
+        if isinstance(value, tuple):
+            return f"{line(name, value[0])}, and {line('it', value[1])}" if value[1] else line(name, value[0])
+        if isinstance(value, Mapping) and value:
+            return f"{name} has " + " and ".join(
+                f"the atom {show(size)} at t = {show(time)}" for time, size in value.items()
+            )
+        return f"{name} = {text(value or 0) if isinstance(value, sp.Basic | Real | Mapping) else repr(value)}"
+
+    return [
+        line(text(key(t) if isinstance(key, sp.FunctionClass) else key), value) + "." for key, value in params.items()
+    ]
