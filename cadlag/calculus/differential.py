@@ -163,9 +163,7 @@ def _require_finite_variation(x: sp.Expr, facts: Facts) -> None:
     for reciprocal in find(x, Reciprocal):
         bottom = reciprocal.args[0]
         if continuous_part(bottom) and start(bottom).is_zero is not False:
-            raise failure(
-                f"{text(bottom)} can leave 0 between jumps, where its reciprocal is unbounded."
-            )
+            raise failure(f"{text(bottom)} can leave 0 between jumps, where its reciprocal is unbounded.")
     moving = [relation for relation in find(x, Relational) if not is_step(relation)]
     for relation in moving:
         if surface(relation):

@@ -8,7 +8,15 @@ import sympy as sp
 
 from cadlag.calculus.rational import expanded
 from cadlag.expressions.nodes import Count, CovariateValue, If, Jump, LastJump, Left, Risk, Total, indicator, t
-from cadlag.expressions.structure import is_leaf, is_subject_level, on_surface, ordered, substitute, surface
+from cadlag.expressions.structure import (
+    component_keys,
+    is_leaf,
+    is_subject_level,
+    on_surface,
+    ordered,
+    substitute,
+    surface,
+)
 
 #: A sum, as a mapping from each monomial to its coefficient.
 Terms = dict[sp.Expr, sp.Expr]
@@ -38,9 +46,8 @@ class Facts:
                 values[node] = sp.Integer(node in gates)
             elif isinstance(node, Risk) and node.time == t and node.watched <= fresh:
                 values[node] = sp.S.One
-            elif isinstance(node, Left) and isinstance(past := node.args[0], Count | LastJump) and past.time == t:
-                if fresh >= ({past.key} if isinstance(past, Count) else set(past.args[0])):
-                    values[node] = sp.S.Zero
+            elif _is_own_past(node) and fresh >= set(component_keys(node)):
+                values[node] = sp.S.Zero
         return substitute(x, values)
 
 
@@ -49,6 +56,10 @@ NO_FACTS = Facts()
 
 def is_own_jump(x: sp.Basic) -> bool:
     return isinstance(x, Jump) and isinstance(x.args[0], Count) and x.args[0].time == t
+
+
+def _is_own_past(x: sp.Basic) -> bool:
+    return isinstance(x, Left) and isinstance(x.args[0], Count | LastJump) and x.args[0].time == t
 
 
 def is_gate(x: sp.Basic) -> bool:
@@ -124,7 +135,7 @@ def _product_terms(x: sp.Expr, facts: Facts) -> Terms:
     rest = facts.given(sp.Mul(*(factor for factor, base in factors if base not in gates)), gates)
     rest = sp.Mul(*(_lowest_power(factor) for factor in sp.Mul.make_args(rest)))
     opened = expand_in(rest, is_subject_level, lambda arg: subject_terms(arg, facts))
-    if not (rest.is_Mul or rest.is_Add or rest.is_Pow and rest.exp.is_Integer and rest.exp > 0):
+    if not (rest.is_Mul or rest.is_Add or (rest.is_Pow and rest.exp.is_Integer and rest.exp > 0)):
         opened = subject_terms(rest, facts)
     return add_terms(
         (reduced, coefficient * more)

@@ -20,10 +20,11 @@ def tidy(x: sp.Expr, facts: Facts) -> sp.Expr:
     whole = reduced(x, facts)
     if find(whole, If) and is_zero(whole, facts):
         return sp.S.Zero
-    candidates = [_factored(whole, facts)]
-    if candidates[0] is None:
+    factored = _factored(whole, facts)
+    if factored is None:
         terms = expand_in(whole, lambda part: bool(find(part, Reciprocal)))
-        candidates = [sp.Add(*(_factored(m * c, facts) or m * c for m, c in terms.items()))]
+        factored = sp.Add(*(_factored(m * c, facts) or m * c for m, c in terms.items()))
+    candidates = [factored]
     groups = add_terms(_split_gates(m, c) for m, c in subject_terms(whole, facts).items())
     if len(groups) > 1:
         candidates.append(sp.Add(*(gate * (_factored(rest, facts) or rest) for gate, rest in groups.items())))

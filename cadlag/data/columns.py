@@ -119,9 +119,10 @@ def as_numbers(name: Hashable, column: Array) -> Array:
 def as_codes(column: Array) -> tuple[list[Any], Array]:
     """The distinct values, numbers first and in order, and each row's position among them."""
     if column.dtype.kind in "biu" and len(column) and column.min() >= 0 and column.max() < 256:
-        small = column.astype(np.uint8)
+        small = column.astype(np.intp, copy=False)
         present = np.flatnonzero(np.bincount(small))
-        return present.astype(column.dtype).tolist(), np.searchsorted(present, np.arange(256))[small]
+        codes = small if present[-1] < len(present) else np.searchsorted(present, np.arange(256))[small]
+        return present.astype(column.dtype).tolist(), codes
     if column.dtype.kind != "O":
         values, codes = np.unique(column, return_inverse=True)
         return (list(values) if column.dtype.kind in "mM" else values.tolist()), codes

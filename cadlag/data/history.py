@@ -1,5 +1,6 @@
 """What was observed: rows of follow-up, each ending in an event or in censoring."""
 
+import math
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
@@ -244,7 +245,7 @@ def _event_codes(
         raise DataError(
             f"Column {name!r} has the values {values[:8]}, and none is censored={censored!r}. Correct the code."
         )
-    found = [int(x) if isinstance(x, Real) and x in (True, x // 1) else x for x in values]
+    found = [math.floor(x) if isinstance(x, Real) and x % 1 == 0 else x for x in values]
     labels = tuple(x for x in found if x not in censoring) if causes is None else tuple(dict.fromkeys(causes))
     number = {label: k for k, label in enumerate(labels, start=1)} | dict.fromkeys(censoring, 0)
     code = np.array([number.get(x, -1) for x in found], dtype=np.int32)[position]

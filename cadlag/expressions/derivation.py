@@ -31,7 +31,7 @@ class Derivation:
     """
 
     steps: tuple[Step, ...] = ()
-    _notation: Notation = Notation()
+    _notation: Notation = attrs.Factory(Notation)
 
     def __iter__(self) -> Iterator[Step]:
         return iter(self.steps)

@@ -62,7 +62,7 @@ class Timed(Node):
     @property
     def free_symbols(self) -> set[sp.Basic]:
         bound: set[sp.Basic] = set().union(*(arg.free_symbols for arg in self.args[:-1]))
-        return (bound - {t}) | self.time.free_symbols
+        return (bound - {t}).union(self.time.free_symbols)
 
     def _eval_subs(self, old: sp.Basic, new: sp.Basic) -> sp.Expr | None:
         return self.at(self.time._subs(old, new)) if old == t else None

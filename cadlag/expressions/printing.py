@@ -18,7 +18,7 @@ from cadlag.expressions.names import latex_name, text_name
 from cadlag.expressions.nodes import Reciprocal, t
 from cadlag.expressions.structure import is_constant, is_random, surface
 
-#: Each piece of notation, as (text, LaTeX). ``{0}`` is an argument, and ``{g0}`` the same in brackets if it is compound.
+#: Each piece of notation, as (text, LaTeX). ``{0}`` is an argument, and ``{g0}`` the same bracketed if compound.
 _TEMPLATES = {
     "group": ("({0})", r"\left({0}\right)"),
     "times": ("·", r"\,"),

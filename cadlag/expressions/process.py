@@ -101,10 +101,7 @@ class Process:
 
     def stopped(self, time: "_Stops | Any") -> "Process":
         """X(min(t, time)), for a ``StoppingTime`` or a number."""
-        if hasattr(time, "not_passed"):
-            running = time.not_passed(t)
-        else:
-            running = indicator(t <= as_expression(time))
+        running = time.not_passed(t) if hasattr(time, "not_passed") else indicator(t <= as_expression(time))
         return self._integrated(running, start(plain(self)))
 
     def _integrated(self, integrand: sp.Expr, offset: sp.Expr = sp.S.Zero) -> "Process":
@@ -123,19 +120,19 @@ class Process:
         return self._arithmetic(lambda x, y: x + y, other)
 
     def __radd__(self, other: Any) -> "Process":
-        return self + other
+        return self.__add__(other)
 
     def __sub__(self, other: Any) -> "Process":
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> "Process":
-        return -self + other
+        return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> "Process":
         return self._arithmetic(lambda x, y: x * y, other)
 
     def __rmul__(self, other: Any) -> "Process":
-        return self * other
+        return self.__mul__(other)
 
     def __neg__(self) -> "Process":
         return self * -1

@@ -33,7 +33,7 @@ class Filtration:
 
     def __init__(self, *processes: Any) -> None:
         parts = [part for process in processes for part in getattr(process, "components", [process])]
-        self.__attrs_init__(tuple(ordered(filter(is_random, map(plain, parts)))))  # type: ignore[attr-defined]
+        self.__attrs_init__(tuple(ordered(filter(is_random, map(plain, parts)))))
 
     def is_adapted(self, process: Any) -> bool:
         """Whether the value at t is known at t."""

@@ -64,7 +64,7 @@ class StoppingTime:
         return StoppingTime(Process(self.passed(t - as_expression(delay))))
 
     def __sub__(self, advance: Any) -> "StoppingTime":
-        return self + -advance
+        return self.__add__(-as_expression(advance))
 
     def __repr__(self) -> str:
         return f"inf{{t : {text(self._has_come())}}}"

@@ -74,7 +74,7 @@ class Curve(_Tabled):
         return _unwrapped(np.sqrt(np.maximum(variance, 0)))
 
     def interval(self, times: Any, level: float = 0.95, transform: Transform | None = None) -> tuple[Any, Any]:
-        """The lower and upper pointwise limits, on the "linear", "log" or "log-log" scale or else the estimator's own."""
+        """The lower and upper pointwise limits, on the "linear", "log" or "log-log" scale, or the estimator's own."""
         value, error = np.asarray(self(times)), np.asarray(self.std_error(times))
         lower, upper = normal_interval(
             value, error, level, self.estimator.transform if transform is None else transform

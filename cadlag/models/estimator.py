@@ -58,7 +58,7 @@ class Estimator:
     ) -> None:
         process = expression if isinstance(expression, Process) else Process(expression)
         scale = _natural_scale(plain(process)) if transform is None else require_transform(transform)
-        self.__attrs_init__(process, law, name, scale)  # type: ignore[attr-defined]
+        self.__attrs_init__(process, law, name, scale)
         self.variance  # noqa: B018 (an estimator with no variance is refused before it meets data)
 
     @property
@@ -93,14 +93,13 @@ class Estimator:
         require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
         if by is None:
             return self._fit(history, params)
+        # Checked before the split, so that an error counts the rows of the whole table.
         for covariate in sp.Tuple(x, plain(self.variance)).atoms(CovariateValue):
-            history._covariate(
-                covariate.column, covariate.levels
-            )  # so that an error counts the rows of the whole table
+            history._covariate(covariate.column, covariate.levels)
         return Curves(by, {label: self._fit(group, params) for label, group in history.split(by).items()})
 
     def _fit(self, history: EventHistory, params: Mapping[Any, Any] | None) -> Curve:
-        counts = [node for node in plain(self.expression).atoms(Count)]
+        counts = plain(self.expression).atoms(Count)
         facts = setting_for(self.law).facts
         at_risk = Risk(frozenset.intersection(*(facts.risk_keys(Jump(count)) for count in counts)), t)
         path = lower(self.expression)(history, params)
@@ -136,7 +135,7 @@ def _require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> 
         problem = f"The law lets {text(count)} jump only when {text(node)} = {value}, and it jumps otherwise"
         if isinstance(node, Risk):
             rows = Sample(history, Grid.of(history), FLOATS, codes, []).rows
-            cure = "For recurrent events use AtRisk() in the law, or NelsonAalen(recurrent=True). Or keep first events only."
+            cure = "Keep first events only, or allow more: AtRisk() in the law, or NelsonAalen(recurrent=True)."
             refuse(jumps & (rows.at_risk(*map(components.index, node.watched)) == 0), problem, cure)
         else:
             refuse(jumps & (history._covariate(node.column) != float(value)), problem, "Correct the law or the data.")

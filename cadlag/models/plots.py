@@ -39,7 +39,7 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
                 alpha=0.15,
                 linewidth=0,
             )
-    end = max(line.get_xdata()[-1] for line in ax.lines if line.get_gid() == "cadlag")  # type: ignore[index]
+    end = max(float(np.max(line.get_xdata())) for line in ax.lines if line.get_gid() == "cadlag")
     ticks = round_times(end)
     ax.set_xticks(ticks)
     ax.set_xlim(-0.04 * (end or 1), 1.02 * (end or 1))

@@ -42,8 +42,10 @@ class Floats:
 
     def cancel(self, *terms: Any, tolerance: float = _ROUNDING) -> Any:
         """A sum that is exactly 0 wherever its terms cancel to within rounding, so that x/0 = 0 can apply."""
-        whole = sum(terms[1:], terms[0])
-        return np.where(abs(whole) < tolerance * reduce(np.maximum, map(abs, terms)), 0.0, whole)
+        whole = np.asarray(sum(terms[1:], terms[0] if len(terms) > 1 else terms[0] + 0.0), dtype=float)
+        # Where the terms cancel, the last is about as large as the others together, so it need not be measured.
+        whole[abs(whole) < tolerance * reduce(np.maximum, map(abs, terms[:-1] or (0,)))] = 0
+        return whole
 
     def gap(self, *terms: Any) -> Any:
         """The two sides of a condition, subtracted. Times that count as one are equal."""

@@ -141,7 +141,7 @@ def _hazard(hazard: Hazard, value: Any, exact: bool) -> HazardValue:
         formula = _formula(name, value)
         if start(formula).is_zero is False:
             raise ValueError(
-                f"A cumulative hazard starts at 0, and {name} = {text(formula)} does not. For a constant rate r, write r*t."
+                f"A cumulative hazard starts at 0, and {name} = {text(formula)} does not. For a rate r, write r*t."
             )
         return HazardValue(formula)
     numbers = np.array([times, sizes], dtype=float)

@@ -18,12 +18,13 @@ from cadlag.calculus.differential import after, differential, jump_part
 from cadlag.calculus.reduction import NO_FACTS, is_own_jump, reduce_totals
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
+from cadlag.expressions.breaks import break_time, break_times
 from cadlag.expressions.limits import require_current, rewrite
 from cadlag.expressions.nodes import OBSERVED, Count, If, Jump, LastJump, Left, Reciprocal, Total, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
 from cadlag.expressions.structure import find, is_constant, is_random, is_subject_level, ordered, substitute, surface
-from cadlag.numeric.smoothness import break_time, break_times, degree, rate
+from cadlag.numeric.smoothness import degree, rate
 
 _ACCUMULATED = (nodes.Stieltjes, nodes.Product, nodes.JumpSum, nodes.Hazard, nodes.Reached)
 _LOGIC = {sp.And: "np.logical_and", sp.Or: "np.logical_or", sp.Xor: "np.logical_xor"}
@@ -273,13 +274,17 @@ class _Compiler:
         speed = None if rate(node) == 0 else self._value(rate(node), scope, True)
         self._degree = max(self._degree, degree(rate(node)))
         gain = speed and self._assign(scope, "gain", f"sweep.integrate({speed})")
+
+        def grow(code: str | None) -> str:
+            if code is None:
+                return ""
+            return f" * {self._from_library(sp.exp)}({code})" if isinstance(node, nodes.Product) else f" + {code}"
+
         if isinstance(node, nodes.Product):
-            grow = (lambda code: f" * {self._from_library(sp.exp)}({code})") if gain else (lambda _: "")
             step = self._cancelling(1 + jump_part(node.integrator, NO_FACTS), scope, False)
             ends = self._assign(scope, "product", f"sweep.running_product({step}{grow(gain)})")
             first = f"sweep.previous({ends}, 1)"
         else:
-            grow = (lambda code: f" + {code}") if gain else (lambda _: "")
             step = self._value(jump_part(node, NO_FACTS), scope)
             ends = self._assign(scope, "integral", f"sweep.running_sum({(step + grow(gain)).removeprefix('0 + ')})")
             first = f"sweep.previous({ends})"

@@ -45,11 +45,32 @@ class Grid:
 
 def _distinct(times: Array) -> tuple[Array, Array]:
     """0 and the distinct times in order, and the position of each given time among them."""
-    order = np.argsort(times)
-    rising = np.zeros(len(times) + 1)
-    np.take(times, order, out=rising[1:], mode="clip")
+    order, rising = _sorted(times)
     is_new = np.ones(len(rising), dtype=bool)
     np.less(rising[:-1], rising[1:] * (1 - TIME_TOLERANCE), out=is_new[1:])
     cells = np.empty(len(times), dtype=np.intp)
-    cells[order] = np.cumsum(is_new[1:])
+    cells[order] = np.cumsum(is_new[1:], dtype=np.int32)
     return rising[is_new], cells
+
+
+def _sorted(times: Array) -> tuple[Array, Array]:
+    """The order of times that are not negative, and those times in order after a leading 0.
+
+    Such floats sort as their bits do, and a sort is much faster than an argsort. So each position rides in the lowest
+    bits of its time, and the few times that differ in those bits alone are put in order afterwards.
+    """
+    low_bits = (1 << len(times).bit_length()) - 1
+    order = np.asarray(times, dtype=float).view(np.int64) & ~low_bits
+    order |= np.arange(len(times))
+    order.sort()
+    order &= low_bits
+    padded = np.zeros(len(times) + 1)
+    rising = np.take(times, order, out=padded[1:], mode="clip")
+    if len(falls := np.flatnonzero(rising[1:] < rising[:-1])):
+        high = rising.view(np.int64) & ~low_bits
+        runs = np.unique(high[falls])
+        first, sizes = np.searchsorted(high, runs), np.searchsorted(high, runs, "right") - np.searchsorted(high, runs)
+        places = np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+        mended = places[np.argsort(rising[places])]
+        order[places], rising[places] = order[mended], rising[mended]
+    return order, padded

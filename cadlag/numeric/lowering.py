@@ -54,7 +54,8 @@ class Lowered:
             The data. A process that is not random needs none.
         params
             A number for each symbol; an expression in ``t`` or a numpy function for each function; and for each
-            ``CumulativeHazard`` an expression in ``t``, a ``{time: atom}`` mapping, a pair of the two, or a fitted curve.
+            ``CumulativeHazard`` an expression in ``t``, a ``{time: atom}`` mapping, a pair of the two, or a fitted
+            curve.
         exact
             Compute in Fractions, reading 0.1 as 1/10. Integrands must then be polynomials in ``t`` between jumps.
         """

@@ -59,7 +59,7 @@ def rational(count: int) -> Rule:
     powers = np.arange(count).astype(object)
     inverse = sp.Matrix((points[:, None] ** powers).tolist()).inv()
     to_series = np.array([[to_fraction(entry) for entry in row] for row in inverse.tolist()])
-    integrals = np.append(points, Fraction(1))[:, None] ** (powers + 1) / (powers + 1) @ to_series
+    integrals = np.array([*points, Fraction(1)])[:, None] ** (powers + 1) / (powers + 1) @ to_series
     slope = powers * points[:, None] ** (powers - 1) @ to_series
     return Rule(
         points, integrals[-1], integrals[:-1], slope, np.array([to_series[0], to_series.sum(0)]), to_series[-2:]

@@ -1,4 +1,4 @@
-"""How an expression behaves inside a cell: where it breaks, and whether it is a polynomial in t between breaks."""
+"""How an expression behaves inside a cell: how fast it moves, and whether it is a polynomial in t."""
 
 import math
 from functools import lru_cache
@@ -7,25 +7,8 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from cadlag.calculus.differential import continuous_part
+from cadlag.expressions.breaks import break_time
 from cadlag.expressions.nodes import Convolution, If, Left, Node, Product, Stieltjes, Timed, Total, t
-
-
-def break_time(relation: Relational) -> sp.Expr | None:
-    """The time at which a condition that is linear in t, and not random, changes."""
-    gap = relation.lhs - relation.rhs
-    if t not in gap.free_symbols or gap.has(Node) or t in (slope := gap.diff(t)).free_symbols or slope == 0:
-        return None
-    return -gap.subs(t, 0) / slope if gap.is_polynomial(t) else None
-
-
-def break_times(x: sp.Basic) -> list[sp.Expr]:
-    """The times at which x breaks. Those of a kernel are times since a jump, and are left out."""
-    if isinstance(x, Convolution):
-        return []
-    own = break_time(x) if isinstance(x, Relational) else None
-    return list(
-        dict.fromkeys([*([] if own is None else [own]), *(time for arg in x.args for time in break_times(arg))])
-    )
 
 
 def rate(node: sp.Expr) -> sp.Expr:

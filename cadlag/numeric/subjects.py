@@ -1,5 +1,6 @@
 """The subjects' side of the sweep: their values row by row, and the sums of those values over risk sets."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -44,7 +45,7 @@ class Sample:
         spans = self.spans
         assert spans.entry is not None
         bounds = [*np.flatnonzero(spans.entry < 0)[::size], len(spans.stop)]
-        for first, last in zip(bounds, bounds[1:], strict=False):
+        for first, last in itertools.pairwise(bounds):
             index = np.repeat(np.arange(first, last), (spans.stop - spans.entry)[first:last])
             yield Block(spans, index.reshape(-1, len(self.grid.times)))
 
@@ -62,7 +63,7 @@ class Sample:
 
 @attrs.frozen(eq=False, slots=False)
 class Pieces:
-    """Stretches of the cells ``entry + 1`` to ``stop``, on each of which a subject's predictable values are constant."""
+    """Stretches of the cells ``entry + 1`` to ``stop``, on which a subject's predictable values are constant."""
 
     sample: Sample
     #: The row of the data that each piece takes its covariates from.

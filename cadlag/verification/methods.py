@@ -8,8 +8,8 @@ import attrs
 from cadlag.errors import CannotDerive
 from cadlag.numeric.binding import Values
 from cadlag.verification.claims import Claim
+from cadlag.verification.exact import search
 from cadlag.verification.monte_carlo import simulate_and_test
-from cadlag.verification.outcome_tree import search
 from cadlag.verification.symbolic import prove
 from cadlag.verification.trial import Trial
 from cadlag.verification.verdict import Verdict

@@ -16,7 +16,7 @@ import numpy as np
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
 from cadlag.verification.paths import Instant, Moment, State, Stretch, Unusable, World
-from cadlag.verification.trial import Trial, atoms_at, covariate_options, describe, show
+from cadlag.verification.trial import Trial, atoms_at, both_sides, covariate_options, describe, show
 from cadlag.verification.verdict import Counterexample, Verdict
 
 _MARKS = [Fraction(k, 2) for k in range(4)]
@@ -165,7 +165,7 @@ def _differences(trial: Trial, simulation: Simulation) -> dict[Any, _Evidence]:
             raise Unusable
         excess = abs(left - right) / np.reshape(instant.magnitude(), (-1, 1, 1))
         worst = np.unravel_index(excess.argmax(), excess.shape)
-        line = f"On a simulated path at t = {show(time)}, the left side is {show(left[worst])} and the right side is {show(right[worst])}."
+        line = f"On a simulated path at t = {show(time)}, {both_sides(left[worst], right[worst])}."
         found[time] = _Evidence(math.inf if excess[worst] > _TOLERANCE else 0, time, left[worst] - right[worst], line)
     return found
 
@@ -189,7 +189,8 @@ def _mean_increments(trial: Trial, simulation: Simulation) -> dict[Any, _Evidenc
         for past, among in pasts.items():
             if np.count_nonzero((later - earlier)[among]) >= _FEWEST_EVENTS:
                 z, mean, error = _z_score((last - first)[among], abs(last).mean() + 1)
-                line = f"The mean increment over ({show(start)}, {show(end)}]{past} is {mean:.4g}, with standard error {error:.2g}."
+                subject = f"The mean increment over ({show(start)}, {show(end)}]{past}"
+                line = f"{subject} is {mean:.4g}, with standard error {error:.2g}."
                 if z is not None:
                     found[start, end, past] = _Evidence(z, end, mean, line)
     return found
@@ -213,7 +214,7 @@ def simulate_and_test(trial: Trial, samples: int, seed: int, error_rate: float) 
     threshold = NormalDist().inv_cdf(1 - error_rate / _SCENARIOS)
     done = 0
     for attempt in range(_MOST_SCENARIOS):
-        params = trial.choose_params(lambda options: options[rng.integers(len(options))], _MARKS[1:], mild=True)
+        params = trial.choose_params(lambda options: options[int(rng.integers(len(options)))], _MARKS[1:], mild=True)
         size = 1 if trial.alone else 2 + attempt % 2
         try:
             with np.errstate(all="ignore"):
@@ -231,20 +232,11 @@ def simulate_and_test(trial: Trial, samples: int, seed: int, error_rate: float) 
         if found is not None and found.z * math.copysign(1, first[key].z) > threshold:
             lines = (*describe(params), f"Each sample has {size} subject{'s' * (size > 1)}.", found.line)
             example = Counterexample(None, params, found.time, found.discrepancy, lines)
-            return Verdict(
-                trial.claim,
-                False,
-                "monte carlo",
-                f"a true claim is refuted with a chance of about {error_rate:g} at most.",
-                example,
-            )
+            reason = f"a true claim is refuted with a chance of about {error_rate:g} at most."
+            return Verdict(trial.claim, False, "monte carlo", reason, example)
         if (done := done + 1) == _SCENARIOS:
-            return Verdict(
-                trial.claim,
-                True,
-                "monte carlo",
-                f"no departure in {done * samples} simulated samples, at the error rate {error_rate:g}. This is evidence, not proof.",
-            )
+            reason = f"no departure in {done * samples} simulated samples, at the error rate {error_rate:g}."
+            return Verdict(trial.claim, True, "monte carlo", f"{reason} This is evidence, not proof.")
     reason = (
         "the simulations had negative or exploding intensities, undefined values, too few events or too heavy tails."
     )

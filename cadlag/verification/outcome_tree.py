@@ -1,4 +1,4 @@
-"""The exact method: follow a small sample down its tree of outcomes, and sum every branch at each fork.
+"""Follow a small sample down its tree of outcomes, and sum every branch at each fork.
 
 At an atom the branches are all the joint outcomes of the subjects. Between atoms they are the single jumps, whose
 intensities times their effects must cancel the derivative along the path with no jump.
@@ -6,12 +6,10 @@ intensities times their effects must cancel the derivative along the path with n
 
 import itertools
 import math
-import random
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
-import attrs
 import numpy as np
 
 from cadlag.data.history import EventHistory
@@ -20,61 +18,17 @@ from cadlag.expressions.printing import text
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
 from cadlag.numeric.binding import Values
 from cadlag.verification.paths import Instant, Moment, NotRational, Stretch, Unusable, World
-from cadlag.verification.trial import Choose, Trial, atoms_at, covariate_options, describe, show
-from cadlag.verification.verdict import Counterexample, Verdict
+from cadlag.verification.plans import Plan, Subject
+from cadlag.verification.trial import Trial, atoms_at, both_sides, describe, show
+from cadlag.verification.verdict import Counterexample
 
-_MOST_SUBJECTS = 4
-_MOST_STEPS = 4
 #: Where a lone jump may fall between two marks. They are odd so that no formula breaks there, or a round lag later.
 _PROBES = tuple(map(Fraction, ("3/7", "6/11", "8/13", "9/17", "10/19", "12/23", "15/29")))
 _RESOLUTION = 1e-11
-_TOLERANCE = 1e-7
+#: In floating point, a smaller difference than this part of the values involved counts as none.
+TOLERANCE = 1e-7
 _MOST_STRETCHES = 400
 _BRANCHES_SHOWN = 4
-
-
-@attrs.frozen
-class Subject:
-    """Observed during the steps from ``entry`` up to ``exit``. A wish is the component that jumps, if the law lets it."""
-
-    entry: int
-    exit: int
-    covariates: dict[str, list[Fraction]]
-    wishes: list[Count | None]
-
-
-@attrs.frozen
-class Plan:
-    """A small sample and one path through it. Step k is the time from mark k to mark k + 1."""
-
-    params: dict[Any, Any]
-    marks: list[Fraction]
-    subjects: list[Subject]
-    #: For each step, the subject and component that wish to jump alone before its end.
-    lone_wishes: list[tuple[int, Count] | None]
-
-
-def choose_plan(trial: Trial, choose: Choose) -> Plan:
-    size = 1 if trial.alone else choose(range(1, _MOST_SUBJECTS + 1))
-    whole_times = [Fraction(k + 1) for k in range(choose(range(1, _MOST_STEPS + 1)))]
-    params = trial.choose_params(choose, whole_times)
-    breaks = trial.fixed_times(Values.of(params, exact=True)) - {Fraction(0)}
-    beyond = {max(breaks) + 1} if breaks - set(whole_times) else set()
-    marks = sorted({Fraction(0), *whole_times, *breaks, *beyond})
-    steps, counts = range(len(marks) - 1), list(trial.compensators)
-
-    def subject() -> Subject:
-        entry = choose([0, 0, *steps]) if trial.censoring else 0
-        exit = choose([len(steps), *range(len(steps), entry, -1)]) if trial.censoring else len(steps)
-        covariates = {
-            x.column: [choose(options) for _ in steps] if x.varying else [choose(options)] * len(steps)
-            for x in trial.covariates
-            for options in [covariate_options(x)]
-        }
-        return Subject(entry, exit, covariates, [choose([None, *counts]) for _ in steps])
-
-    lone = [None, *itertools.product(range(size), counts)]
-    return Plan(params, marks, [subject() for _ in range(size)], [choose(lone) for _ in steps])
 
 
 class Refuted(Exception):
@@ -89,6 +43,7 @@ class Walk:
         self._trial, self._plan, self._numbers = trial, plan, numbers
         self._values = Values.of(plan.params, exact=True)
         self._counts = list(trial.compensators)
+        self.is_rational = numbers.exact
         self.events: list[tuple[Fraction, int, Count]] = []
         #: The claim's first process, just after each fork on the path.
         self.path: dict[Fraction, Any] = {}
@@ -122,7 +77,7 @@ class Walk:
             return np.asarray(values != 0, dtype=bool)
         if not np.isfinite(values).all():
             raise Unusable
-        return abs(values) > _TOLERANCE * (moment.magnitude().max() + scale)
+        return abs(values) > TOLERANCE * (moment.magnitude().max() + scale)
 
     def _advance(self, world: World, start: Fraction, end: Fraction) -> Stretch:
         now, goal = self._time(start), self._time(end)
@@ -182,6 +137,8 @@ class Walk:
         before = Moment(world, self._state, self._time(time), -1)
         atoms = {hazard: self._time(size) for hazard, size in atoms_at(self._values, time).items()}
         chances = self._weights(world, Instant(before, {}, atoms).change)
+        if time == 0 and self._trial.claim.law is None:
+            chances[:] = 0
         options = [{None: 1 - sum(row), **dict(enumerate(row))} for row in chances]
         if any(option[None] < 0 for option in options):
             raise Unusable
@@ -228,7 +185,7 @@ class Walk:
         for index in zip(*np.nonzero(self._nonzero(left - right, moment)), strict=True):
             self._record(time, branches[index[0]] if branches else ())
             whose = f" for subject {index[1] + 1}" if left.shape[1] > 1 else ""
-            sides = f"the left side is {show(left[index])} and the right side is {show(right[index])}"
+            sides = both_sides(left[index], right[index])
             raise Refuted(time, left[index] - right[index], f"{when} t = {show(time)}{whose}, {sides}.")
 
     def _check(
@@ -287,7 +244,7 @@ class Walk:
                 covariates = [float(subject.covariates[column][step]) for column in columns]
                 rows.append([i + 1, float(start), float(stop), events.get(stop, 0), *covariates])
         table = dict(zip([*roles.values(), *columns], map(list, zip(*rows, strict=True)), strict=True))
-        return EventHistory.from_frame(table, **roles, causes=causes.values())  # type: ignore[arg-type]
+        return EventHistory.from_frame(table, **roles, causes=causes.values())
 
     def counterexample(self, failure: Refuted) -> Counterexample:
         lines, marks = describe(self._plan.params), self._plan.marks
@@ -300,7 +257,7 @@ class Walk:
             facts += [
                 f"has an event in {text(count)} at t = {show(time)}" for time, who, count in self.events if who == i
             ]
-            lines.append(", ".join(facts) + ".")
+            lines.append(" and ".join(filter(None, [", ".join(facts[:-1]), facts[-1]])) + ".")
         return Counterexample(
             self.history(), self._plan.params, failure.time, failure.discrepancy, (*lines, *failure.lines)
         )
@@ -319,47 +276,3 @@ def follow(trial: Trial, plan: Plan) -> tuple[Walk, Refuted | None]:
             return walk, failure
         return walk, None
     raise Unusable
-
-
-def search(trial: Trial, samples: int, seed: int) -> Verdict:
-    """Let hypothesis look for the smallest plan on which the claim fails."""
-    import hypothesis
-    from hypothesis import strategies as st
-
-    tally = {"rational": 0, "float": 0, "unusable": 0}
-
-    @st.composite
-    def plans(draw: st.DrawFn) -> Plan:
-        return choose_plan(trial, lambda options: options[draw(st.sampled_from(range(len(options))))])
-
-    def fails(plan: Plan) -> bool:
-        try:
-            walk, failure = follow(trial, plan)
-        except Unusable:
-            tally["unusable"] += 1
-            return False
-        tally["rational" if walk._numbers.exact else "float"] += 1
-        return failure is not None
-
-    phases = (hypothesis.Phase.generate, hypothesis.Phase.shrink)
-    settings = hypothesis.settings(
-        max_examples=samples,
-        database=None,
-        deadline=None,
-        phases=phases,
-        derandomize=False,
-        verbosity=hypothesis.Verbosity.quiet,
-    )
-    try:
-        walk, failure = follow(trial, hypothesis.find(plans(), fails, settings=settings, random=random.Random(seed)))
-    except hypothesis.errors.NoSuchExample:
-        used = tally["rational"] + tally["float"]
-        if used * 4 < tally["unusable"]:
-            reason = f"in {tally['unusable']} of the samples an intensity was negative, a probability above 1 or a value undefined."
-            return Verdict(trial.claim, None, "exact", f"{reason} Give the symbols assumptions, or pass params=.")
-        floats = f", {tally['float']} of them in floating point to {_TOLERANCE:g}" if tally["float"] else ""
-        return Verdict(trial.claim, True, "exact", f"no counterexample in {used} small samples{floats}.")
-    assert failure is not None
-    return Verdict(
-        trial.claim, False, "exact", "this is the smallest counterexample found.", walk.counterexample(failure)
-    )

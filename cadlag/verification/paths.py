@@ -17,6 +17,7 @@ from sympy.core.relational import Relational
 
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
+from cadlag.expressions.breaks import break_time
 from cadlag.expressions.nodes import Count, Hazard, Product, Reached, Stieltjes, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
@@ -24,7 +25,6 @@ from cadlag.expressions.structure import is_subject_level
 from cadlag.numeric import quadrature
 from cadlag.numeric.arithmetic import Floats, distribution_of_sums
 from cadlag.numeric.binding import Values
-from cadlag.numeric.smoothness import break_time
 
 #: The nodes that remember their past. A convolution remembers the times of the jumps.
 REMEMBERING = (Count, Hazard, nodes.LastJump, Stieltjes, Product, nodes.JumpSum, Reached, nodes.Convolution)

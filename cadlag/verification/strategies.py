@@ -39,8 +39,8 @@ def histories(
     for subject in range(draw(st.integers(1, max_subjects))):
         fixed = {name: draw(st.sampled_from(values)) for name, values in (covariates or {}).items()}
         fixed |= {"id": subject, "weight": draw(st.integers(1, 3)) if weighted else 1}
-        cuts = draw(st.sets(st.integers(1, max_time), min_size=1, max_size=4 if recurrent else 2))
-        cuts = sorted({0, *cuts}) if recurrent or len(cuts) == 1 else sorted(cuts)
+        drawn = draw(st.sets(st.integers(1, max_time), min_size=1, max_size=4 if recurrent else 2))
+        cuts = sorted({0, *drawn} if recurrent or len(drawn) == 1 else drawn)
         for entry, time in itertools.pairwise(cuts):
             if time == cuts[-1] or draw(st.integers(0, 3)) < 3:
                 rows.append(

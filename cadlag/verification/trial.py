@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 from cadlag._numbers import to_fraction
 from cadlag.calculus.setting import shows_censoring
 from cadlag.errors import CannotDerive
+from cadlag.expressions.breaks import break_times
 from cadlag.expressions.limits import require_current
 from cadlag.expressions.nodes import Count, CovariateValue, Hazard, Total, t
 from cadlag.expressions.printing import text
@@ -19,7 +20,6 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import component_keys, ordered, parameters, unknown_hazards
 from cadlag.numeric.binding import Values
-from cadlag.numeric.smoothness import break_times
 from cadlag.verification.claims import Claim, Equal
 from cadlag.verification.paths import REMEMBERING
 
@@ -128,6 +128,10 @@ def _choose_hazard(hazard: Hazard, choose: Choose, times: Sequence[Fraction], ri
 
 def show(number: Any) -> str:
     return (f"{number:.6g}" if isinstance(number, float) else str(number)).replace("-", "−")
+
+
+def both_sides(left: Any, right: Any) -> str:
+    return f"the left side is {show(left)} and the right side is {show(right)}"
 
 
 def describe(params: Mapping[Any, Any]) -> list[str]:

@@ -1,0 +1,81 @@
+"""The exact method: hypothesis looks for the smallest sample on whose outcome tree the claim fails."""
+
+import random
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from cadlag.verification.outcome_tree import TOLERANCE, follow
+from cadlag.verification.paths import Unusable
+from cadlag.verification.plans import Plan, choose_plan
+from cadlag.verification.trial import Trial
+from cadlag.verification.verdict import Verdict
+
+_MOST_SUBJECTS = 4
+_LAST_TIME = 4
+_SAMPLES_TO_SHORTEN = 40
+
+
+def search(trial: Trial, samples: int, seed: int) -> Verdict:
+    tally: Counter[str] = Counter()
+    plan = _failing_plan(trial, (_MOST_SUBJECTS, _LAST_TIME), samples, seed, tally)
+    if plan is not None:
+        walk, failure = follow(trial, _shortened(trial, plan, seed))
+        assert failure is not None
+        return Verdict(
+            trial.claim, False, "exact", "this is the smallest counterexample found.", walk.counterexample(failure)
+        )
+    used = tally["rational"] + tally["float"]
+    if used * 4 < tally["unusable"]:
+        cause = "an intensity was negative, a probability above 1 or a value undefined"
+        cure = "Give the symbols assumptions, or pass params=."
+        return Verdict(trial.claim, None, "exact", f"in {tally['unusable']} of the samples {cause}. {cure}")
+    floats = f", {tally['float']} of them in floating point to {TOLERANCE:g}" if tally["float"] else ""
+    return Verdict(trial.claim, True, "exact", f"no counterexample in {used} small samples{floats}.")
+
+
+def _shortened(trial: Trial, plan: Plan, seed: int) -> Plan:
+    """A failing plan with fewer subjects or times, if one is found. Shrinking alone seldom moves an event earlier."""
+    subjects, last = len(plan.subjects), min(int(plan.marks[-1]), _LAST_TIME)
+    for limits in [*((fewer, last) for fewer in range(1, subjects)), *((subjects, k) for k in range(1, last))]:
+        smaller = _failing_plan(trial, limits, _SAMPLES_TO_SHORTEN, seed, Counter())
+        if smaller is not None and (len(smaller.subjects), len(smaller.marks)) < (subjects, len(plan.marks)):
+            return _shortened(trial, smaller, seed)
+    return plan
+
+
+def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int, tally: Counter[str]) -> Plan | None:
+    import hypothesis
+    from hypothesis import strategies as st
+
+    @st.composite
+    def plans(draw: st.DrawFn) -> Plan:
+        # Booleans alone: for integers hypothesis mixes in constants from the caller's modules, so that the seed would
+        # not fix the draws, and it leaves a cache of them in the working directory.
+        def choose(options: Sequence[Any]) -> Any:
+            half = len(options) // 2
+            return choose(options[half:] if draw(st.booleans()) else options[:half]) if half else options[0]
+
+        return choose_plan(trial, choose, *limits)
+
+    def fails(plan: Plan) -> bool:
+        try:
+            walk, failure = follow(trial, plan)
+        except Unusable:
+            tally["unusable"] += 1
+            return False
+        tally["rational" if walk.is_rational else "float"] += 1
+        return failure is not None
+
+    settings = hypothesis.settings(
+        max_examples=samples,
+        database=None,
+        deadline=None,
+        phases=(hypothesis.Phase.generate, hypothesis.Phase.shrink),
+        derandomize=False,
+        verbosity=hypothesis.Verbosity.quiet,
+    )
+    try:
+        return hypothesis.find(plans(), fails, settings=settings, random=random.Random(seed))
+    except hypothesis.errors.NoSuchExample:
+        return None
