@@ -6,6 +6,7 @@ integral Duhamel's equation, and an estimate inside an integrand an integration 
 """
 
 import unicodedata
+from collections.abc import Iterable, Iterator
 
 import attrs
 import sympy as sp
@@ -15,33 +16,39 @@ from cadlag.calculus.assembly import assemble
 from cadlag.calculus.cases import is_zero
 from cadlag.calculus.compensation import compensate
 from cadlag.calculus.differential import differential, partial_derivative
-from cadlag.calculus.operations import Blackboard
-from cadlag.calculus.reduction import Terms, add_terms, reduce_totals
+from cadlag.calculus.operations import Blackboard, count_subscript
+from cadlag.calculus.reduction import add_terms, reduce_totals
+from cadlag.calculus.tidying import without_content
 from cadlag.errors import CannotDerive
-from cadlag.expressions.limits import left_limit, start
-from cadlag.expressions.nodes import Count, Left, Product, Reciprocal, Risk, Stieltjes, Total
-from cadlag.expressions.printing import text
+from cadlag.expressions.limits import jump, left_limit, start
+from cadlag.expressions.nodes import Count, Jump, Left, Product, Reciprocal, Risk, Stieltjes, Total
+from cadlag.expressions.printing import Shown, text
 from cadlag.expressions.structure import (
     STEP_FUNCTIONS,
     find,
     is_constant,
+    is_continuous,
     left_continuous_parts,
     on_surface,
     substitute,
     surface,
 )
 
+#: Σ c ∫ H dB, as a mapping from each pair of a coefficient c and a basic martingale B to the integrand H. Both c and H
+#: are written in the estimates. In the martingale itself, H has their targets in their place.
+Error = dict[tuple[sp.Expr, sp.Expr], sp.Expr]
+
 
 @attrs.define
 class Linearisation:
-    """An error is a mapping from each coefficient, written in the estimates, to the martingale that it multiplies."""
+    """The errors of the estimates in one estimator. Totals of counts and product integrals give basic martingales."""
 
     board: Blackboard
     #: The target of each estimate met so far.
     targets: dict[sp.Expr, sp.Expr] = attrs.Factory(dict)
-    _errors: dict[sp.Expr, Terms] = attrs.Factory(dict)
+    _errors: dict[sp.Expr, Error] = attrs.Factory(dict)
 
-    def of_estimator(self, x: sp.Expr) -> Terms:
+    def of_estimator(self, x: sp.Expr) -> Error:
         for part in left_continuous_parts(x):
             raise CannotDerive(
                 f"No variance is known for {text(x)}: {text(part)} stands outside every integral, and the law does not "
@@ -57,7 +64,7 @@ class Linearisation:
             if not _is_estimate(node):
                 return node
             if (now := _current(node)) != node:
-                return left_limit(of_node(now))
+                return (jump if _is_jump(node) else left_limit)(of_node(now))
             if node not in self.targets:
                 self.targets[node] = self._node_target(node)
             return self.targets[node]
@@ -77,11 +84,12 @@ class Linearisation:
             return self.target(opened)
         else:
             target = start(node) + assemble(compensate(differential(node, facts), self.board.setting), facts)
-        if isinstance(node.args[0], Count):
-            self.board.name(target, "Λ•")
-            self.board.name(node - target, "M•")
+        if isinstance(node, Total):
+            subscript = count_subscript(node) or "•"
+            self.board.name(target, self.board.notation.unused("Λ" + subscript))
+            self.board.name(node - target, self.board.notation.unused("M" + subscript))
         elif isinstance(target, Stieltjes | Product):
-            self.board.name(node, "P̂" if isinstance(node, Product) else "Î")
+            self.board.name(node, self.board.notation.unused("P̂" if isinstance(node, Product) else "Î"))
             self.board.name(target, _starred(self.board.notation.name_of(node)))
         if self.board.notation.name_of(target):
             self.board.write("compensator" if isinstance(node, Total) else "target", target, target)
@@ -99,14 +107,17 @@ class Linearisation:
             )
         return opened
 
-    def _error(self, x: sp.Expr) -> Terms:
-        parts = []
-        for node in filter(_is_estimate, surface(x)):
-            slope = partial_derivative(x, node)
-            parts += [_normalised(slope * c, martingale) for c, martingale in self._node_error(node).items()]
-        return add_terms(parts)
+    def as_sum(self, error: Error) -> sp.Expr:
+        return sp.Add(*(c * against(self.target(h), basic) for (c, basic), h in error.items()))
 
-    def _node_error(self, node: sp.Expr) -> Terms:
+    def _error(self, x: sp.Expr) -> Error:
+        return _sum(
+            (partial_derivative(x, node) * c, basic, h)
+            for node in filter(_is_estimate, surface(x))
+            for (c, basic), h in self._node_error(node).items()
+        )
+
+    def _node_error(self, node: sp.Expr) -> Error:
         if node not in self._errors:
             target = self.target(node)
             if isinstance(node, Stieltjes):
@@ -116,11 +127,11 @@ class Linearisation:
             elif (opened := self._opened(node)) != node:
                 rule, error = "error of a total", self._error(opened)
             else:
-                rule, error = "", {sp.S.One: node - target}
+                rule, error = "", {(sp.S.One, node - target): sp.S.One}
             self._errors[node] = error
             if rule and error:
-                exact = error.keys() == {1} and self._is_martingale(node - target)
-                self.board.write(rule, node - target, as_sum(error), "=" if exact else "≈")
+                exact = _has_no_coefficients(error) and self._is_martingale(node - target)
+                self.board.write(rule, node - target, self.as_sum(error), "=" if exact else "≈")
         return self._errors[node]
 
     def _is_martingale(self, x: sp.Expr) -> bool:
@@ -128,53 +139,67 @@ class Linearisation:
         drift = compensate(differential(x, setting.facts), setting)
         return all(is_zero(part, setting.facts) for part in (*drift.continuous.values(), drift.jump))
 
-    def _product_error(self, product: Product, target: sp.Expr) -> Terms:
+    def _product_error(self, product: Product, target: sp.Expr) -> Error:
         """P - P* = P* (P/P* - 1), where d(P/P*) = (P₋/P*) d(X - X*)."""
         inner = self._error(product.integrator)
-        if inner.keys() == {1} and self._is_martingale(ratio := product * Reciprocal(target) - 1):
-            self.board.name(ratio, "R")
+        if _has_no_coefficients(inner) and self._is_martingale(ratio := product * Reciprocal(target) - 1):
+            self.board.name(ratio, self.board.notation.unused("R"))
             self.board.drift(ratio, self.board.differential(ratio))
-            return {product: ratio}
-        weighted = self._against(Left(product) * Reciprocal(product), inner, Left(product) * Reciprocal(target))
-        return add_terms(_normalised(product * c, martingale) for c, martingale in weighted.items())
+            return {(product, ratio): sp.S.One}
+        weight = sp.S.One if is_continuous(target) else Reciprocal(1 + jump(product.integrator))
+        return _sum((product * c, basic, h) for c, basic, h in _integrated(weight, inner))
 
-    def _integral_error(self, integrand: sp.Expr, integrator: sp.Expr) -> Terms:
+    def _integral_error(self, integrand: sp.Expr, integrator: sp.Expr) -> Error:
         """δ∫ H dZ = ∫ H dδZ + ∫ δH dZ."""
-        parts = list(self._against(integrand, self._error(integrator), self.target(integrand)).items())
+        parts = list(_integrated(integrand, self._error(integrator)))
         for node in filter(_is_estimate, surface(integrand)):
-            now = _current(node)
-            for c, martingale in self._node_error(now).items():
-                weight = partial_derivative(integrand, node) * (c if now == node else left_limit(c))
-                parts += self._by_parts(Stieltjes(weight, integrator), martingale, left=now != node)
-        return add_terms(parts)
-
-    def _against(self, integrand: sp.Expr, error: Terms, predictable: sp.Expr) -> Terms:
-        """∫ H d(c M) = ∫ H c dM + ∫ M₋ H dc, with ``predictable`` for H in the martingale."""
-        parts = []
-        for c, martingale in error.items():
-            parts.append((sp.S.One, _integral(predictable * self.target(c), martingale)))
-            parts += self._by_parts(Stieltjes(integrand, c), martingale, left=True)
-        return add_terms(parts)
-
-    def _by_parts(self, integral: sp.Expr, martingale: sp.Expr, *, left: bool) -> list[tuple[sp.Expr, sp.Expr]]:
-        """∫ M₋ dC = C M - ∫ C dM, and ∫ M dC = C M - ∫ C₋ dM."""
-        if integral == 0:
-            return []
-        target = self.target(integral)
-        return [(integral, martingale), (sp.S.One, -_integral(target if left else left_limit(target), martingale))]
+            slope, now = partial_derivative(integrand, node), _current(node)
+            if _is_jump(node):
+                raise CannotDerive(
+                    f"No first-order error is known for the jump {text(node)} in an integrand. Use left limits there."
+                )
+            for (c, basic), h in self._node_error(now).items():
+                weight = slope * (c if now == node else left_limit(c))
+                parts += _by_parts(against(weight, integrator), basic, h, left=now != node)
+        return _sum(parts)
 
 
-def as_sum(error: Terms) -> sp.Expr:
-    return sp.Add(*(c * martingale for c, martingale in error.items()))
+_Part = tuple[sp.Expr, sp.Expr, sp.Expr]
 
 
-def _normalised(coefficient: sp.Expr, martingale: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    number, rest = coefficient.as_coeff_Mul()
-    return rest, number * martingale
+def _sum(parts: Iterable[_Part]) -> Error:
+    """The error with these parts (c, B, H). Numbers move from c to H, so that like terms meet."""
+    return add_terms(((rest, basic), k * h) for c, basic, h in parts for k, rest in [c.as_coeff_Mul()])
 
 
-def _integral(integrand: sp.Expr, martingale: sp.Expr) -> sp.Expr:
-    return integrand * martingale if is_constant(integrand) else Stieltjes(integrand, martingale)
+def _integrated(weight: sp.Expr, error: Error) -> Iterator[_Part]:
+    """∫ W d(c M) = ∫ W c dM + ∫ M₋ W dc."""
+    for (c, basic), h in error.items():
+        yield sp.S.One, basic, weight * c * h
+        yield from _by_parts(against(weight, c), basic, h, left=True)
+
+
+def _by_parts(integral: sp.Expr, basic: sp.Expr, h: sp.Expr, *, left: bool) -> list[_Part]:
+    """For M = ∫ H dB: ∫ M₋ dC = C M - ∫ C dM, and ∫ M dC = C M - ∫ C₋ dM."""
+    if integral == 0:
+        return []
+    return [(integral, basic, h), (sp.S.One, basic, -h * (integral if left else left_limit(integral)))]
+
+
+def against(integrand: sp.Expr, integrator: sp.Expr) -> sp.Expr:
+    """∫ H dZ, with a constant H or a number in H moved outside."""
+    if is_constant(integrand):
+        return integrand * (integrator - (0 if isinstance(integrator, Shown) else start(integrator)))
+    number, rest = without_content(integrand)
+    return number * Stieltjes(rest, integrator)
+
+
+def _has_no_coefficients(error: Error) -> bool:
+    return all(c == 1 for c, _ in error)
+
+
+def _is_jump(node: sp.Expr) -> bool:
+    return any(isinstance(part, Jump) for part in surface(node, totals=True))
 
 
 def _is_estimate(node: sp.Expr) -> bool:
@@ -195,10 +220,10 @@ def _holds_estimates(total: Total) -> bool:
 
 
 def _current(node: sp.Expr) -> sp.Expr:
-    """The estimate whose left limit this is, or the node itself."""
-    if isinstance(node, Total):
-        return Total(substitute(node.args[0], {part: part.args[0] for part in find(node.args[0], Left)}))
-    return node.args[0] if isinstance(node, Left) else node
+    """The estimate whose left limit or jump this is, or the node itself."""
+    return substitute(
+        node, {x: x.args[0] for x in surface(node, totals=True) if isinstance(x, Left | Jump)}, totals=True
+    )
 
 
 def _starred(name: str) -> str:

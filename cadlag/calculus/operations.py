@@ -150,10 +150,10 @@ def carried_law(*processes: Any) -> Law | None:
     return laws.pop() if laws else None
 
 
-def _subscript(x: sp.Expr) -> str | None:
+def count_subscript(x: sp.Expr) -> str | None:
     """What tells the Λ and the M of a count from those of other counts, or None for any other process."""
     if isinstance(x, Total):
-        inner = _subscript(x.args[0])
+        inner = count_subscript(x.args[0])
         return None if inner is None else inner + "•"
     if not isinstance(x, Count):
         return None
@@ -170,7 +170,7 @@ def doob_meyer(process: Any, law: Law) -> tuple[Compensator, Martingale]:
     """
     board, (x,) = Blackboard.of(require_law(law), process)
     body = assemble(board.drift(x, board.differential(x)), board.setting.facts)
-    subscript = _subscript(x)
+    subscript = count_subscript(x)
     names = ("", "") if subscript is None else ("Λ" + subscript, "M" + subscript)
     board.name(body, names[0])
     board.write("integrate", body if names[0] else shown("compensator", x), body)

@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 from sympy.polys.rings import PolyElement, ring
 
-from cadlag.expressions.nodes import Jump, Node, Reciprocal
+from cadlag.expressions.nodes import Count, Jump, Node, Reciprocal, Total
 from cadlag.expressions.structure import is_leaf, on_surface, ordered, surface
 
 #: Factoring serves display alone, and is skipped for polynomials with more terms than this.
@@ -128,7 +128,7 @@ class RationalForm:
             number *= sp.QQ.to_sympy(content) ** times
             for factor, power in factors:
                 written = factor.as_expr(*self._atoms)
-                if written.is_Add and min(written.args, key=_term_rank).as_coeff_Mul()[0] < 0:
+                if written.is_Add and leads_with_minus(written):
                     written, number = -written, number * sp.S.NegativeOne ** (power * times)
                 powers[written] += power * times
         return number, {factor: power for factor, power in powers.items() if power}
@@ -156,11 +156,16 @@ def _factor_list(polynomial: PolyElement) -> tuple[Any, list[tuple[PolyElement, 
     return content, factors + [(factor.set_ring(whole), k) for factor, k in found]
 
 
-def _term_rank(term: sp.Expr) -> tuple[Any, ...]:
-    """The term that should be positive comes first: 1 - ΔA, and ΣY - ΣΔN, and ΣY - 1."""
-    rest = term.as_coeff_Mul()[1]
-    jumps = sum(isinstance(node, Jump) for node in surface(rest, totals=True))
-    return jumps, rest == 1 and term.is_negative, sum(1 for _ in sp.preorder_traversal(rest)), sp.default_sort_key(rest)
+def leads_with_minus(x: sp.Add) -> bool:
+    """Whether a sum reads better with its signs turned, as 1 - ΔA, 1 - Ŝ, ΣY - ΣΔN and ΣY - 1 do."""
+    counts = any(isinstance(node, Total) or (node.has(Count) and node.is_integer) for node in surface(x))
+
+    def rank(term: sp.Expr) -> tuple[Any, ...]:
+        rest = term.as_coeff_Mul()[1]
+        jumps = sum(isinstance(node, Jump) for node in surface(rest, totals=True))
+        return jumps, rest == 1 and counts, sum(1 for _ in sp.preorder_traversal(rest)), sp.default_sort_key(rest)
+
+    return bool(min(x.args, key=rank).as_coeff_Mul()[0] < 0)
 
 
 def vanishes(x: sp.Expr) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from typing import TypeVar
 
 import attrs
 import sympy as sp
@@ -20,6 +21,7 @@ from cadlag.expressions.structure import (
 
 #: A sum, as a mapping from each monomial to its coefficient.
 Terms = dict[sp.Expr, sp.Expr]
+_Key = TypeVar("_Key")
 
 
 @attrs.frozen(cache_hash=True)
@@ -77,8 +79,8 @@ def equals(variable: sp.Expr, value: sp.Expr) -> sp.Expr:
     return sp.Mul(*((variable - other) / (value - other) for other in finite_values(variable) if other != value))
 
 
-def add_terms(parts: Iterable[tuple[sp.Expr, sp.Expr]]) -> Terms:
-    gathered: dict[sp.Expr, list[sp.Expr]] = {}
+def add_terms(parts: Iterable[tuple[_Key, sp.Expr]]) -> dict[_Key, sp.Expr]:
+    gathered: dict[_Key, list[sp.Expr]] = {}
     for monomial, coefficient in parts:
         gathered.setdefault(monomial, []).append(coefficient)
     return {monomial: whole for monomial, terms in gathered.items() if (whole := sp.Add(*terms)) != 0}

@@ -6,10 +6,10 @@ from functools import lru_cache
 import sympy as sp
 
 from cadlag.calculus.cases import is_zero
-from cadlag.calculus.rational import OneOver, RationalForm
+from cadlag.calculus.rational import OneOver, RationalForm, leads_with_minus
 from cadlag.calculus.reduction import Facts, add_terms, expand_in, is_gate, reduce_totals, reduced, subject_terms
 from cadlag.expressions.nodes import If, Jump, Reciprocal
-from cadlag.expressions.structure import find, is_leaf, rebuild, substitute, surface
+from cadlag.expressions.structure import find, is_leaf, rebuild, surface
 
 _MOST_GUARDS = 3
 
@@ -79,7 +79,7 @@ def tidy_jump(x: sp.Expr, facts: Facts) -> sp.Expr:
 def divided(x: sp.Expr, node: sp.Expr) -> sp.Expr | None:
     """x/node if x is visibly a multiple of the node, and None otherwise."""
     if x in (0, node):
-        return substitute(x, {node: sp.S.One})
+        return sp.Integer(x != 0)
     if x.is_Add:
         terms = [divided(term, node) for term in x.args]
         return None if any(term is None for term in terms) else sp.Add(*terms)
@@ -90,3 +90,9 @@ def divided(x: sp.Expr, node: sp.Expr) -> sp.Expr | None:
         if (part := divided(factor, node)) is not None:
             return sp.Mul(*x.args[:i], part, *x.args[i + 1 :])
     return None
+
+
+def without_content(x: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """x as a number times the rest, chosen so that all multiples of x have the same rest."""
+    number, rest = x.primitive() if x.is_Add else x.as_coeff_Mul()
+    return (-number, -rest) if rest.is_Add and leads_with_minus(rest) else (number, rest)

@@ -1,6 +1,7 @@
 """The variance of an estimator: the predictable variation of its error, with the estimates plugged in."""
 
 import itertools
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -12,10 +13,10 @@ from sympy.core.symbol import Str
 from cadlag.calculus.assembly import assemble
 from cadlag.calculus.cases import is_zero
 from cadlag.calculus.differential import differential
-from cadlag.calculus.linearisation import Linearisation, as_sum
+from cadlag.calculus.linearisation import Linearisation, against
 from cadlag.calculus.operations import Blackboard
 from cadlag.calculus.rational import OneOver
-from cadlag.calculus.reduction import NO_FACTS, expand_in, subject_terms
+from cadlag.calculus.reduction import NO_FACTS, Facts, add_terms, expand_in, subject_terms
 from cadlag.calculus.setting import Setting, require_law, setting_for
 from cadlag.calculus.tidying import tidy
 from cadlag.errors import CannotDerive
@@ -51,18 +52,36 @@ def derive_variance(estimator: sp.Expr, law: Law) -> Process:
     if not error:
         raise ValueError(f"{text(x)} is not driven by any counting process, so the law gives it no variance.")
     if x not in linearisation.targets:
-        board.write("chain rule", x - linearisation.target(x), as_sum(error), "≈")
-    formal, variance = sp.S.Zero, sp.S.Zero
-    for (c, m), (d, n) in itertools.combinations_with_replacement(error.items(), 2):
+        board.write("chain rule", x - linearisation.target(x), linearisation.as_sum(error), "≈")
+    brackets = {}
+    for m, n in itertools.combinations_with_replacement(dict.fromkeys(basic for _, basic in error), 2):
         bracket = board.optional_variation(m, n) if estimates is None else board.predictable_variation(m, n)
         symbol = shown("square" if estimates is None else "angle", m if m == n else shown("pair", m, n))
-        plugged = _plug_in(bracket, linearisation.targets, estimates or {}, board)
-        board.write("plug in", symbol, plugged, "→")
-        formal += (1 if c == d else 2) * c * d * symbol
-        variance += (1 if c == d else 2) * c * d * plugged
+        if bracket != 0:
+            plugged = _plug_in(bracket, linearisation.targets, estimates or {}, board)
+            board.write("plug in", symbol, plugged, "→")
+            brackets[m, n] = brackets[n, m] = symbol, plugged
+    # ⟨∫ H dM, ∫ K dM′⟩ = ∫ H K d⟨M, M′⟩, gathered by the product of the coefficients.
+    weights = add_terms(
+        ((c * d, brackets[m, n]), h * k)
+        for ((c, m), h), ((d, n), k) in itertools.product(error.items(), repeat=2)
+        if (m, n) in brackets
+    )
+    formal = sp.Add(*(c * against(linearisation.target(h), symbol) for (c, (symbol, _)), h in weights.items()))
+    variance = _gathered(((c, h, plugged) for (c, (_, plugged)), h in weights.items()), board.setting.facts)
     board.write("variance", shown("variance", x), formal, "≈")
     board.write("plug in", formal, variance, "→")
     return board.finish(Process, board.outside(variance))
+
+
+def _gathered(parts: Iterable[tuple[sp.Expr, sp.Expr, sp.Expr]], facts: Facts) -> sp.Expr:
+    """Σ c ∫ H dV over the parts (c, H, V), with the integrals in each V opened and like ones joined."""
+    integrands = add_terms(
+        ((c, node.integrator), number * h * node.integrand) if isinstance(node, Stieltjes) else ((c, node), number * h)
+        for c, h, bracket in parts
+        for node, number in bracket.as_coefficients_dict().items()
+    )
+    return sp.Add(*(tidy(c, facts) * against(tidy(h, facts), z) for (c, z), h in integrands.items()))
 
 
 def _plug_in(

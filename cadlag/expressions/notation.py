@@ -1,5 +1,6 @@
 """The names that a display gives to processes, so that M² is not written out as integrals."""
 
+import itertools
 from collections.abc import Iterable
 
 import attrs
@@ -28,6 +29,12 @@ class Notation:
         while any(name == taken for _, taken in self.names):
             name += "′"
         return Notation((*self.names, (x, name)))
+
+    def unused(self, name: str) -> str:
+        """This name, or if it is taken the first of name2, name3, … that is not."""
+        stem, taken = name.rstrip("*•"), {taken for _, taken in self.names}
+        numbered = (f"{stem}{k}{name.removeprefix(stem)}" for k in itertools.count(2))
+        return next(option for option in itertools.chain([name], numbered) if option not in taken)
 
     def name_of(self, x: sp.Expr) -> str:
         return next((name for known, name in self.names if known == x), "")

@@ -101,7 +101,7 @@ class _Blackboard:
         if isinstance(x, (*plain, AppliedUndef)) or (x.is_Integer and x >= 0):
             simple = not (isinstance(x, nodes.Left) and self.style == 0 and isinstance(x.args[0], nodes.Total))
         else:
-            simple = isinstance(x, nodes.Total) and self.style == 1
+            simple = isinstance(x, nodes.Total) and (self.style == 1 or x.args[0] == 1)
         return str(self._print(x)) if simple else self._fill("group", self._print(x))
 
     def _factor(self, x: sp.Basic) -> str:
@@ -204,7 +204,7 @@ class _Blackboard:
         power = sp.sympify(power)
         if self.style == 1:
             return f"{{{self._tight(base)}}}^{{{self._print(power)}}}"
-        return self._tight(base) + {2: "²", 3: "³"}.get(power, "^" + self._tight(power))
+        return self._tight(base) + {2: "²", 3: "³", 4: "⁴"}.get(power, "^" + self._tight(power))
 
     def _print_If(self, x: nodes.If) -> str:
         return self._fill("indicator" if x.is_indicator else "if", *map(self._print, x.args))

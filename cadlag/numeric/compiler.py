@@ -23,7 +23,15 @@ from cadlag.expressions.limits import require_current, rewrite
 from cadlag.expressions.nodes import OBSERVED, Count, If, Jump, LastJump, Left, Reciprocal, Total, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
-from cadlag.expressions.structure import find, is_constant, is_random, is_subject_level, ordered, substitute, surface
+from cadlag.expressions.structure import (
+    find,
+    is_constant,
+    is_random,
+    is_subject_level,
+    ordered,
+    substitute,
+    surface,
+)
 from cadlag.numeric.smoothness import degree, rate
 
 _ACCUMULATED = (nodes.Stieltjes, nodes.Product, nodes.JumpSum, nodes.Hazard, nodes.Reached)
@@ -188,6 +196,7 @@ class _Compiler:
 
     def _cancelling(self, x: sp.Expr, scope: _Scope, inside: bool, call: str = "cancel") -> str:
         """Code for x, where it matters whether it is exactly 0."""
+        x = _split(x) if isinstance(x, Total) else x
         signs = {term.is_nonnegative for term in sp.Add.make_args(x)}
         if not x.is_Add or signs == {True}:
             return self._value(x, scope, inside)
@@ -293,7 +302,7 @@ class _Compiler:
         return self._assign(scope, "left", first + grow(gain)) if inside or left else ends
 
     def _total(self, x: Total, inside: bool) -> str:
-        if (split := reduce_totals(x, NO_FACTS)) != x:
+        if (split := _split(x)) != x:
             return self._value(split, self._top, inside)
         summand = x.args[0]
         factors = sp.Mul.make_args(summand)
@@ -336,6 +345,14 @@ class _Compiler:
 
 def _function(name: str, arguments: str, body: _Scope, result: str) -> list[str]:
     return [f"def {name}({arguments}):", *(f"    {line}" for line in [*body.lines, f"return {result}"])]
+
+
+def _split(total: Total) -> sp.Expr:
+    """The total with what depends on time moved out of it. A sum of the rows' own values is best taken whole."""
+    own = [node for node in surface(total.args[0]) if isinstance(node, nodes.Risk | nodes.CovariateValue)]
+    whole = is_constant(substitute(total.args[0], {node: sp.Dummy() for node in own})) and not total.args[0].has(Total)
+    gated = any(isinstance(factor, nodes.Risk) for factor in sp.Mul.make_args(total.args[0]))
+    return total if whole and gated else reduce_totals(total, NO_FACTS)
 
 
 def _is_read_from_rows(node: sp.Expr) -> bool:
