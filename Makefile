@@ -20,8 +20,9 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m sphinx -W --keep-going -q docs docs/_build/html
 
-studies: $(VENV)/.has-core
+studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/calibration.py
+	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_random_expressions.py
 
 # The peers pin other versions of pandas, so they get an environment of their own.
 benchmark: VENV = .venv-benchmark

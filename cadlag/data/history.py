@@ -17,7 +17,7 @@ from cadlag.errors import DataError
 if TYPE_CHECKING:
     import pandas as pd
 
-_CENSORING_CODES = (0, "0", "censored")
+_CENSORING_CODES = (0, "0", "censored", "Censored", "CENSORED")
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

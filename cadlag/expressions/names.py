@@ -12,6 +12,14 @@ _ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "<": "{<}",
     ">": "{>}",
     "|": "{|}",
+    "−": "{-}",
+    "·": r"{\cdot}",
+    "≤": r"{\le}",
+    "≥": r"{\ge}",
+    "≠": r"{\neq}",
+    "∫": r"{\int}",
+    "∏": r"{\prod}",
+    "₋": "{}_{-}",
 }
 _ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
 _MARKS = {"*": "^{*}", "′": "'", "•": r"{}_{\bullet}"}
@@ -20,8 +28,10 @@ _SYMBOL = re.compile(r"([A-Za-z]+|[Α-Ωα-ω])([\u0302-\u0304]?)(?:_?([0-9]+)|_
 
 def latex_text(words: str) -> str:
     """Words for use inside a formula. Special characters stand outside ``\\text``, where MathJax needs them."""
-    pieces = re.split(r"([#$%&_{}\\^~<>|])", re.sub(r"\s", " ", words))
-    return "".join(_ESCAPES.get(piece) or rf"\text{{{piece}}}" for piece in pieces if piece)
+    pieces = re.split(f"([{re.escape(''.join(_ESCAPES))}Α-Ωα-ω])", re.sub(r"\s", " ", words))
+    special = (_ESCAPES.get(piece) or f"{{{_letters(piece)}}}" for piece in pieces[1::2])
+    ordinary = (piece and rf"\text{{{piece}}}" for piece in pieces[::2])
+    return "".join(piece + next(special, "") for piece in ordinary)
 
 
 def _letters(stem: str) -> str:

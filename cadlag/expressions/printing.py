@@ -132,6 +132,9 @@ class _Blackboard:
 
     _print_Dummy = _print_Symbol
 
+    def _print_Pi(self, x: sp.Expr) -> str:
+        return str(self._name("pi"))
+
     def _print_RandomSymbol(self, x: sp.Expr) -> str:
         return str(self._name(x.symbol.name))
 

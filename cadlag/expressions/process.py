@@ -50,7 +50,9 @@ class Process:
     _expr: sp.Expr
     _derivation: Derivation | None
 
+    # These make numpy and sympy leave the arithmetic to the process, so that mu * N is a process as N * mu is.
     __array_ufunc__ = None
+    _op_priority = 20.0
 
     def __init__(self, expression: Any) -> None:
         self._set(_expr=as_expression(expression), _derivation=None)
@@ -182,6 +184,9 @@ class Process:
 
     def __repr__(self) -> str:
         return self._display(text, ",  where ", ",  ")
+
+    def _latex(self, printer: Any) -> str:
+        return latex(self._expr)
 
     def _repr_latex_(self) -> str:
         return "$\\displaystyle " + self._display(latex, r",\quad\text{where }", r",\quad ") + "$"

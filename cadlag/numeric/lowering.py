@@ -12,10 +12,17 @@ import sympy as sp
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.expressions.limits import left_limit, rewrite
-from cadlag.expressions.nodes import Stieltjes, Window, t
+from cadlag.expressions.nodes import CovariateValue, Stieltjes, Window, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import is_random, is_step, is_subject_level, left_continuous_parts, unknown_hazards
+from cadlag.expressions.structure import (
+    is_random,
+    is_step,
+    is_subject_level,
+    left_continuous_parts,
+    surface,
+    unknown_hazards,
+)
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS
 from cadlag.numeric.binding import HazardValue, Values
 from cadlag.numeric.compiler import compile_expression
@@ -120,9 +127,12 @@ class Path:
     def _steps(self) -> tuple[Grid, Array] | None:
         """All the values of a right-continuous step function, from one sweep. None for any other process."""
         x = self._runner.expr
-        return (
-            self._runner.run(None) if is_step(x) and not left_continuous_parts(x) and not is_subject_level(x) else None
-        )
+        if not is_step(x) or left_continuous_parts(x) or is_subject_level(x):
+            return None
+        several_rows = self._history is not None and self._history._subject is not None
+        if several_rows and any(isinstance(node, CovariateValue) for node in surface(x, totals=True)):
+            return None  # a covariate that changes from row to row is left-continuous
+        return self._runner.run(None)
 
     def _read(self, times: Any, *, left: bool) -> Any:
         try:

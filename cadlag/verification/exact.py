@@ -3,8 +3,10 @@
 import random
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from cadlag.errors import CannotDerive
 from cadlag.verification.outcome_tree import TOLERANCE, follow
 from cadlag.verification.paths import Unusable
 from cadlag.verification.plans import Plan, choose_plan
@@ -26,12 +28,13 @@ def search(trial: Trial, samples: int, seed: int) -> Verdict:
             trial.claim, False, "exact", "this is the smallest counterexample found.", walk.counterexample(failure)
         )
     used = tally["rational"] + tally["float"]
+    cause = "an intensity was negative, a probability above 1 or a value undefined"
     if used * 4 < tally["unusable"]:
-        cause = "an intensity was negative, a probability above 1 or a value undefined"
         cure = "Give the symbols assumptions, or pass params=."
         return Verdict(trial.claim, None, "exact", f"in {tally['unusable']} of the samples {cause}. {cure}")
     floats = f", {tally['float']} of them in floating point to {TOLERANCE:g}" if tally["float"] else ""
-    return Verdict(trial.claim, True, "exact", f"no counterexample in {used} small samples{floats}.")
+    others = f" In {tally['unusable']} others {cause}." if tally["unusable"] else ""
+    return Verdict(trial.claim, True, "exact", f"no counterexample in {used} small samples{floats}.{others}")
 
 
 def _shortened(trial: Trial, plan: Plan, seed: int) -> Plan:
@@ -64,6 +67,8 @@ def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int
         except Unusable:
             tally["unusable"] += 1
             return False
+        except CannotDerive:
+            return True  # it is raised again when the plan is followed, without hypothesis's notes
         tally["rational" if walk.is_rational else "float"] += 1
         return failure is not None
 
@@ -75,7 +80,14 @@ def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int
         derandomize=False,
         verbosity=hypothesis.Verbosity.quiet,
     )
-    try:
-        return hypothesis.find(plans(), fails, settings=settings, random=random.Random(seed))
-    except hypothesis.errors.NoSuchExample:
-        return None
+
+    def find() -> Plan | None:
+        try:
+            return hypothesis.find(plans(), fails, settings=settings, random=random.Random(seed))
+        except hypothesis.errors.NoSuchExample:
+            return None
+
+    if not hypothesis.currently_in_test_context():
+        return find()
+    with ThreadPoolExecutor(1) as apart:  # hypothesis refuses a search inside a test of its own on the same thread
+        return apart.submit(find).result()

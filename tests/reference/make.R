@@ -1,0 +1,43 @@
+# Writes the simulated data in this folder, and the values that R's survival package gives on them.
+# Run it here: Rscript make.R
+library(survival)
+set.seed(20)
+n <- 80
+entry <- rbinom(n, 1, 0.4) * sample(1:6, n, TRUE)
+d <- data.frame(
+  entry, time = entry + sample(1:14, n, TRUE), cause = sample(0:2, n, TRUE),
+  weight = sample(1:3, n, TRUE), G = rbinom(n, 1, 0.5), Z = round(rnorm(n), 2)
+)
+d$event <- as.integer(d$cause > 0)
+write.csv(d, "simulated.csv", row.names = FALSE)
+
+times <- c(2, 5, 8.5, 12)
+rows <- list()
+record <- function(case, quantity, value) rows[[length(rows) + 1]] <<- data.frame(case, quantity, time = times, value)
+curve <- function(case, fit) {
+  s <- summary(fit, times = times)
+  record(case, "survival", s$surv)
+  record(case, "survival_se", s$std.err)
+  record(case, "hazard", s$cumhaz)
+  record(case, "hazard_se", s$std.chaz)
+}
+curve("plain", survfit(Surv(time, event) ~ 1, d))
+curve("late entry", survfit(Surv(entry, time, event) ~ 1, d))
+curve("weights", survfit(Surv(entry, time, event) ~ 1, d[rep(1:n, d$weight), ]))
+for (type in c("plain", "log", "log-log")) {
+  s <- summary(survfit(Surv(time, event) ~ 1, d, conf.type = type, conf.int = 0.9), times = times)
+  record(type, "lower", s$lower)
+  record(type, "upper", s$upper)
+}
+means <- sapply(times, function(u) summary(survfit(Surv(time, event) ~ 1, d), rmean = u)$table[c("rmean", "se(rmean)")])
+record("restricted mean", "value", means[1, ])
+record("restricted mean", "se", means[2, ])
+s <- summary(survfit(Surv(time, factor(cause)) ~ 1, d), times = times)
+record("incidence", "value", s$pstate[, 2])
+record("incidence", "se", s$std.err[, 2])
+cox <- lapply(times, function(u) {
+  coxph(Surv(entry, time, event * (time <= u)) ~ Z, d, ties = "breslow", init = 0.3, control = coxph.control(iter.max = 0))
+})
+record("cox score", "value", sapply(cox, function(fit) sum(residuals(fit, "score"))))
+record("cox score", "se", sapply(cox, function(fit) 1 / sqrt(fit$var[1])))
+write.csv(do.call(rbind, rows), "survival.csv", row.names = FALSE)

@@ -1,0 +1,81 @@
+import io
+import math
+import pickle
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from objects import FIVE, TIED, A_hat, general
+
+import cadlag as cl
+from cadlag import models
+
+Z_95 = 1.959963984540054
+
+
+def test_a_curve_is_right_continuous_and_keeps_the_shape_of_its_times():
+    curve = models.KaplanMeier().fit(FIVE)
+    assert (curve(-1), curve(0), curve.left(1), curve(1)) == (1, 1, 1, pytest.approx(4 / 5))
+    assert curve(math.inf) == pytest.approx(4 / 15)
+    assert curve([[1, 3], [5, 0]]).shape == curve.std_error([[1, 3], [5, 0]]).shape == (2, 2)
+    assert curve([]).shape == (0,)
+
+
+def test_an_event_at_time_zero_counts():
+    curve = models.KaplanMeier().fit(cl.EventHistory.from_frame({"time": [0, 0, 1, 2], "event": [1, 0, 1, 0]}))
+    assert (curve.left(0), curve(0), curve.at_risk(0)) == (1, 3 / 4, 4)
+
+
+def test_each_estimator_has_its_natural_scale():
+    lower, upper = models.NelsonAalen().fit(FIVE).interval(1)  # Â = 1/5, with standard error 1/5
+    assert (lower, upper) == pytest.approx((math.exp(-Z_95) / 5, math.exp(Z_95) / 5))
+    assert models.Estimator(1 - A_hat, general).transform == "linear"
+    assert models.KaplanMeier().fit(FIVE).interval(0.5) == (1, 1)
+
+
+def test_an_estimate_outside_the_scale_warns():
+    with pytest.warns(RuntimeWarning, match="transform='linear'"):
+        assert np.isnan(models.NelsonAalen().fit(FIVE).interval(5, transform="log-log")).all()
+
+
+@pytest.mark.parametrize(("options", "words"), [({"level": 95}, "0.95"), ({"transform": "logit"}, "log-log")])
+def test_bad_interval_options(options, words):
+    with pytest.raises(ValueError, match=words):
+        models.KaplanMeier().fit(FIVE).interval(1, **options)
+
+
+def test_tables():
+    curve = models.KaplanMeier().fit(TIED)
+    assert curve.to_frame()[["time", "at_risk", "events"]].to_numpy().tolist() == [[1, 6, 2], [2, 3, 2]]
+    row = curve.summary([0, 2.5]).loc[2.5]
+    assert (row["at_risk"], row["events"], row["estimate"]) == pytest.approx((1, 4, 2 / 9))
+
+
+def test_groups():
+    curves = models.KaplanMeier().fit(FIVE, by="G")
+    assert {group: curve(5) for group, curve in curves.items()} == {0: 0, 1: 1 / 2}
+    assert curves.to_frame()[["G", "time"]].to_numpy().tolist() == [[0, 1], [0, 5], [1, 3]]
+    assert pickle.loads(pickle.dumps(curves)).summary().equals(curves.summary())
+    with pytest.raises(KeyError, match=r"The groups are \[0, 1\]"):
+        curves[2]
+
+
+def test_the_plot_traces_the_curve_and_lists_the_numbers_at_risk():
+    ax = models.KaplanMeier().fit(TIED).plot(Figure().subplots())
+    times, values = ax.lines[0].get_data()
+    assert values[times == 1] == pytest.approx([1, 2 / 3])
+    assert {words.xy[0]: words.get_text() for words in ax.texts[2:]}.items() >= {0: "6", 2: "3", 3: "1"}.items()
+    assert len(ax.collections) == 1
+    bare = models.KaplanMeier().fit(TIED).plot(Figure().subplots(), level=None, at_risk=False)
+    assert not bare.collections
+    assert not bare.texts
+
+
+def test_group_names_stay_text():
+    names = ["$\\frac$", "<b>x</b>", "_hidden"]
+    history = cl.EventHistory.from_frame({"time": [1, 2, 3], "event": [1, 1, 1], "$\\oops$": names})
+    curves = models.KaplanMeier().fit(history, by="$\\oops$")
+    ax = curves.plot(Figure().subplots())
+    ax.figure.savefig(io.BytesIO())
+    assert [words.get_text() for words in ax.get_legend().get_texts()] == names
+    assert "&lt;b&gt;x" in curves._repr_html_()

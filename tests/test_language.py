@@ -1,0 +1,82 @@
+import pickle
+
+import attrs
+import pytest
+import sympy as sp
+from objects import A1, ALIVE, CAUSES, N1, N2, A, G, N, S_hat, Y, Z, alpha, general, mu, poisson, smooth
+
+import cadlag as cl
+from cadlag import integral, t, total
+from cadlag.expressions import nodes
+
+Lambda, M = cl.doob_meyer(N, general)
+WITH_EVERY_NODE = [
+    M / total(G * Y) + S_hat.left + N.age + N.convolve(sp.exp(-t)),
+    cl.doob_meyer(sp.exp(total(N)), general)[0],
+    cl.change_of_variables(sp.sin(A)),
+    cl.StoppingTime.first(N - t >= 1).not_passed,
+    poisson[N],
+]
+PARTS = {part for x in WITH_EVERY_NODE for part in x(t).atoms(nodes.Node, nodes.If, nodes.Reciprocal)}
+
+
+def test_each_node_has_its_whole_identity_in_its_arguments():
+    kinds = {x for x in vars(nodes).values() if isinstance(x, type) and issubclass(x, sp.Expr)}
+    assert {type(part) for part in PARTS} == kinds - {nodes.Node, nodes.Timed}
+    for part in PARTS:
+        assert part.func(*part.args) == part == pickle.loads(pickle.dumps(part))
+
+
+def test_objects_are_frozen_values():
+    assert cl.CountingProcess("N") == N != cl.CountingProcess("N", event=1)
+    assert cl.Law({N: Y * alpha(t)}) in {smooth}
+    assert cl.doob_meyer(N, smooth)[1] != M
+    for value in (N, smooth, smooth.filtration):
+        with pytest.raises(attrs.exceptions.FrozenError):
+            value.name = "other"
+
+
+def test_a_process_is_its_value_in_sympy():
+    assert sp.exp(N) * mu == mu * sp.exp(N(t))
+    assert (mu * N)(t).subs(t, 3) == mu * N(3)
+    assert integral(t, N)(2).free_symbols == set()
+
+
+def test_dividing_by_a_process_does_not_cancel():
+    assert total(Y) / total(Y) != cl.Process(1)
+    assert total(Y)(t) * total(Y)(t) ** -1 != 1
+    assert cl.verify(cl.Equal(total(Y) / total(Y) * total(Y * Z), total(Y * Z)), "symbolic")
+    assert cl.verify(cl.Equal(total(Y) / total(Y) * total(Z), total(Z))).holds is False
+
+
+def test_marks_are_components():
+    assert (CAUSES[1], CAUSES[2]) == (cl.CountingProcess("N", event=1), cl.CountingProcess("N", event=2))
+    law = cl.Law({CAUSES: {1: ALIVE * mu, 2: cl.Compensator(ALIVE, against=A1)}})
+    assert law.components == (N1, N2)
+    assert law[CAUSES] == law[N1] + law[N2]
+
+
+@pytest.mark.parametrize(
+    ("run", "error", "words"),
+    [
+        (lambda: cl.Law({N: mu + N}), ValueError, "not predictable: it uses N at time t"),
+        (lambda: cl.Law({N: N(t + 1)}), ValueError, "looks ahead"),
+        (lambda: cl.Law({N: -mu}), ValueError, "negative"),
+        (lambda: cl.Law({N: A}), ValueError, "against=A"),
+        (lambda: cl.Law({N: alpha}), TypeError, r"alpha\(t\)"),
+        (lambda: cl.Law({N: "mu"}), TypeError, "Expected a process"),
+        (lambda: cl.Law({N1: N2.left}), ValueError, "gives it no compensator"),
+        (lambda: cl.Law({CAUSES: mu}), ValueError, "each mark"),
+        (lambda: cl.Law({Y: mu}), TypeError, "counting processes"),
+        (lambda: cl.Law({N: sp.Symbol("t")}), ValueError, "from cadlag import t"),
+        (lambda: cl.Law({N: sp.Piecewise((1, t < 1))}), ValueError, "no value in some cases"),
+        (lambda: cl.Compensator(Y, against=N), ValueError, "not predictable"),
+        (lambda: cl.CountingProcess("N", event=0), ValueError, "censoring"),
+        (lambda: cl.Covariate("arm", values=("a", "b")), ValueError, "numbers"),
+        (lambda: CAUSES[3], KeyError, "no mark 3"),
+        (lambda: smooth[N1], KeyError, "no compensator"),
+    ],
+)
+def test_mistakes_name_the_cause(run, error, words):
+    with pytest.raises(error, match=words):
+        run()

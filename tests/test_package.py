@@ -1,0 +1,39 @@
+import subprocess
+import sys
+
+import cadlag as cl
+
+
+def python(*arguments, **options):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, encoding="utf-8", **options)
+
+
+def test_the_tour(tmp_path):
+    run = python("-m", "cadlag", cwd=tmp_path)
+    assert (run.returncode, run.stderr) == (0, "")
+    for words in ("⟨M⟩ = ∫ Y·(1 − ΔA) dA", "Holds (symbolic)", "Refuted (exact)", "1/(ΣY·(ΣY − ΣΔN))", "0.7529"):
+        assert words in run.stdout
+    assert [path.name for path in tmp_path.iterdir()] == ["cadlag-tour.png"]
+
+
+def test_the_tour_refuses_a_folder_that_is_not_there(tmp_path):
+    run = python("-m", "cadlag", "--figure", str(tmp_path / "absent" / "x.png"))
+    assert (run.returncode, run.stdout) == (2, "")
+    assert "does not exist" in run.stderr
+
+
+def test_theory_loads_no_heavy_library():
+    program = """
+import sys, cadlag as cl
+N = cl.CountingProcess("N")
+law = cl.Law({N: 1})
+cl.verify(cl.IsMartingale(cl.doob_meyer(N**2, law)[1], law))
+print(sorted({"numba", "matplotlib", "pandas", "hypothesis", "scipy"} & sys.modules.keys()))
+"""
+    assert python("-c", program).stdout.strip() == "[]"
+
+
+def test_every_export_is_there_and_documented():
+    for module in (cl, cl.models, cl.verification, cl.datasets):
+        for name in set(module.__all__) - {"t"}:
+            assert getattr(module, name).__doc__, name

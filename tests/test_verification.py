@@ -1,0 +1,127 @@
+from fractions import Fraction as Fr
+
+import numpy as np
+import pytest
+import sympy as sp
+from hypothesis import given, settings
+from objects import A, A_hat, N, O, S_hat, Y, alpha, general, mu, poisson, smooth
+
+import cadlag as cl
+from cadlag import Equal, IsMartingale, integral, t, total, verify
+from cadlag.verification import catalogue, hazards, histories, laws
+
+Lambda, M = cl.doob_meyer(N, general)
+
+
+@pytest.mark.parametrize("method", ["symbolic", "exact", "monte carlo"])
+@pytest.mark.parametrize("name", catalogue())
+def test_each_theorem_holds_and_its_near_miss_does_not(name, method):
+    theorem = catalogue()[name]
+    assert verify(theorem.claim, method, samples=50 if method == "exact" else None).holds is True
+    assert verify(theorem.wrong, method).holds is (None if method == "symbolic" else False)
+
+
+def test_the_misprinted_kaplan_meier_identities_on_two_subjects():
+    # One of two dies at an atom of 1/4: Ŝ = 1/2, S* = 3/4, and the martingale jumps by 1 − 2/4.
+    history, params = cl.EventHistory.from_frame({"time": [1, 1], "event": [1, 0]}), {A: {1: Fr(1, 4)}}
+
+    def sides(claim):
+        return [cl.lower(side)(history, params, exact=True)(1) for side in (claim.x, claim.z)]
+
+    product, error = catalogue()["Kaplan–Meier as a product integral"], catalogue()["Kaplan–Meier error"]
+    assert (sides(product.wrong), sides(product.claim)) == ([Fr(1, 2), Fr(3, 4)], [Fr(1, 2)] * 2)
+    assert (sides(error.wrong), sides(error.claim)) == ([Fr(-1, 3), Fr(-2, 3)], [Fr(-1, 3)] * 2)
+
+
+def test_a_counterexample_is_small_and_exact():
+    example = verify(IsMartingale(M**2 - Lambda, general)).counterexample
+    # With an atom p, the mean jump is p (1 − p) − p.
+    assert (example.params, example.time, example.discrepancy) == ({A: {1: Fr(1, 2)}}, 1, Fr(-1, 4))
+    assert example.history.n_subjects == 1
+    assert verify(IsMartingale(A_hat - A, general)).counterexample.time == 1
+
+
+@pytest.mark.parametrize("name", [name for name, x in catalogue().items() if isinstance(x.wrong, Equal)])
+def test_a_counterexample_can_be_run_again(name):
+    claim = catalogue()[name].wrong
+    example = verify(claim).counterexample
+    difference = cl.lower(claim.x - claim.z)(example.history, example.params)(float(example.time))
+    assert difference == pytest.approx(float(example.discrepancy))
+
+
+SUBTLE = {
+    "late break": IsMartingale(N - integral(Y * alpha(t) * sp.Piecewise((1, t < 50), (2, True)), t), smooth),
+    "third jump": IsMartingale(integral(1 + N.left * (N.left - 1), N) - mu * t, poisson),
+    "tiny error": IsMartingale(N - (1 + sp.Rational(1, 10**12)) * Lambda, general),
+    "censoring": IsMartingale(N - integral(1 - N.left, A), general),
+    "left limit": Equal(S_hat, 1 - integral(S_hat, A_hat), general),
+    "ties": Equal(cl.optional_variation(total(N)), total(N), general),
+}
+
+
+@pytest.mark.parametrize("name", SUBTLE)
+def test_subtle_errors_are_refuted(name):
+    assert verify(SUBTLE[name]).holds is False
+
+
+@pytest.mark.parametrize("rate", [mu + N.convolve(sp.exp(-2 * t)), 2 * N.age, sp.exp(t - N.left(t)), 1 / sp.sqrt(t)])
+def test_simulation_follows_an_intensity_that_uses_the_past(rate):
+    law = cl.Law({N: rate})
+    assert verify(IsMartingale(N - integral(rate, t), law), "monte carlo").holds is True
+    assert verify(IsMartingale(N - integral(1.2 * rate, t), law), "monte carlo").holds is False
+
+
+def test_simulation_keeps_its_error_rate():
+    claim = IsMartingale(M**2 - cl.predictable_variation(M), general)
+    refuted = [verify(claim, "monte carlo", samples=400, seed=k, error_rate=0.2).holds is False for k in range(200)]
+    assert 0 < np.mean(refuted) < 0.2
+
+
+def test_params_fix_the_unknowns():
+    claim = IsMartingale(M**2 - Lambda, general)
+    assert verify(claim, "exact", params={A: t}, samples=20).holds is True
+    assert verify(claim, "exact", params={A: {7: 0.1}}).counterexample.discrepancy == Fr(-1, 100)
+
+
+def test_the_seed_fixes_the_verdict():
+    first, again, other = (repr(verify(IsMartingale(N, poisson), "monte carlo", seed=k)) for k in (1, 1, 2))
+    assert first == again != other
+
+
+def test_what_no_method_decides_is_undecided_and_falsy():
+    verdict = verify(IsMartingale(N(t - 1), poisson))
+    assert verdict.holds is None
+    assert not verdict
+    assert "another time" in verdict.reason
+    assert verify(IsMartingale(M, general), "exact", params={A: {0: 2}}).reason.endswith("a value undefined.")
+    assert verify(IsMartingale(N, cl.Law({N: t - 9})), "exact").holds is None
+    assert verify(IsMartingale(N, smooth), "exact", params={alpha: np.exp}).reason.endswith("expression in t.")
+
+
+@settings(max_examples=5, suppress_health_check=[])
+@given(laws())
+def test_verify_runs_inside_a_users_own_property_test(law):
+    count = law.components[0]
+    assert verify(IsMartingale(count - law[count], law), "exact", samples=10)
+    assert verify(IsMartingale(count, law), "exact").holds is False
+
+
+@given(histories(recurrent=True), hazards())
+def test_the_exported_strategies_feed_lowering(history, atoms):
+    rows = history.to_frame()
+    exposure = sum(size * int(((rows["entry"] < u) & (u <= rows["time"])).sum()) for u, size in atoms.items())
+    assert cl.lower(total(integral(O, A)))(history, {A: atoms}, exact=True)(5) == exposure
+
+
+@pytest.mark.parametrize(
+    ("run", "error", "words"),
+    [
+        (lambda: verify(M == M), TypeError, "Equal"),
+        (lambda: verify(Equal(M, M), "numeric"), ValueError, "monte carlo"),
+        (lambda: verify(Equal(M, M), error_rate=5), ValueError, "error_rate"),
+        (lambda: IsMartingale(M, None), TypeError, "needs a law"),
+    ],
+)
+def test_bad_calls(run, error, words):
+    with pytest.raises(error, match=words):
+        run()
