@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import cadlag as cl
 
@@ -37,3 +39,17 @@ def test_every_export_is_there_and_documented():
     for module in (cl, cl.models, cl.verification, cl.datasets):
         for name in set(module.__all__) - {"t"}:
             assert getattr(module, name).__doc__, name
+
+
+def test_the_readme_example(capsys):
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    exec(readme.split("```python")[1].split("```")[0], {})
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("∫ Y·(1 − ΔA) dA", "Refuted", "placebo"))
+
+
+def test_the_api_page_lists_every_export():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    modules = (cl, cl.models, cl.verification, cl.datasets)
+    exported = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert set(re.findall(r":: (\S+)", page)) == exported - {"cadlag.t", *(module.__name__ for module in modules)}

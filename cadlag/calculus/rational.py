@@ -1,12 +1,12 @@
 """Expressions as rational functions of their nodes and functions, which is where cancellation is decided."""
 
 from collections import Counter
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
 from typing import Any
 
 import sympy as sp
-from sympy.polys.rings import PolyElement, ring
+from sympy.polys.rings import PolyElement, PolyRing, ring
 
 from cadlag.expressions.nodes import Count, Jump, Node, Reciprocal, Total
 from cadlag.expressions.structure import is_leaf, on_surface, ordered, surface
@@ -44,67 +44,80 @@ def expanded(x: sp.Expr) -> sp.Expr:
     return x if is_leaf(x) or x.is_Atom else with_stand_ins(sp.expand, x)
 
 
+#: Arithmetic over atoms, cheaper to build than sympy's: an atom, or (Add, *terms), (Mul, *factors) or (Pow, base, k).
+_Tree = Any
+
+
+@lru_cache(maxsize=65536)
+def _tree(x: sp.Expr) -> _Tree:
+    if x.is_Add or x.is_Mul:
+        return x.func, *map(_tree, x.args)
+    if isinstance(x, OneOver):
+        return sp.Pow, _tree(x.args[0]), -1
+    if x.is_Pow and x.exp.is_Integer:
+        return sp.Pow, _tree(x.base), int(x.exp)
+    if x.is_Pow or isinstance(x, sp.exp):
+        base, exponent = x.as_base_exp()
+        return sp.Mul, *(_power_tree(base, term) for term in sp.Add.make_args(expanded(exponent)))
+    if isinstance(x, sp.log) and (opened := expanded(x)).func != sp.log:
+        return _tree(opened)
+    return x.func(*map(expanded, x.args)) if isinstance(x, sp.Function) and not isinstance(x, Reciprocal) else x
+
+
+def _power_tree(base: sp.Expr, term: sp.Expr) -> _Tree:
+    multiple, unit = term.as_coeff_Mul()
+    if unit != 1 or base == sp.E:
+        return sp.Pow, expanded(base) ** (unit / multiple.q), multiple.p
+    whole, part = divmod(multiple.p, multiple.q)
+    return sp.Mul, (sp.Pow, _tree(base), whole), (sp.Pow, expanded(base) ** sp.Rational(1, multiple.q), part)
+
+
+def _atoms(tree: _Tree) -> Iterator[sp.Expr]:
+    if isinstance(tree, tuple):
+        for branch in tree[1 : 2 if tree[0] is sp.Pow else None]:
+            yield from _atoms(branch)
+    elif not tree.is_Rational:
+        yield tree
+
+
+@cache
+def _ring(count: int) -> PolyRing:
+    return PolyRing(sp.symbols(f"x:{count}"), sp.QQ)
+
+
 class RationalForm:
     """A numerator over a product of denominators. Raises ZeroDivisionError if a denominator is identically 0."""
 
     def __init__(self, x: sp.Expr) -> None:
-        self._symbols: dict[sp.Expr, sp.Dummy] = {}
-        masked = self._mask(x)
-        if masked.has(sp.zoo, sp.nan):
-            raise ZeroDivisionError
-        self._atoms = ordered(self._symbols) or [sp.S.One]
-        names = [self._symbols.get(atom) or sp.Dummy() for atom in self._atoms]
-        self._ring, *generators = ring(names, sp.QQ)
-        self._converted: dict[sp.Expr, Any] = {n: (g, Counter()) for n, g in zip(names, generators, strict=True)}
-        self.numerator, self._denominators = self._convert(masked)
+        tree = _tree(x)
+        self._atoms = ordered(_atoms(tree)) or [sp.Dummy()]
+        self._ring = _ring(len(self._atoms))
+        self._converted: dict[_Tree, Any] = {
+            a: (g, Counter()) for a, g in zip(self._atoms, self._ring.gens, strict=True)
+        }
+        self.numerator, self._denominators = self._convert(tree)
 
-    def _atom(self, x: sp.Expr) -> sp.Expr:
-        return x if x.is_Rational else self._symbols.setdefault(x, sp.Dummy())
-
-    def _mask(self, x: sp.Expr) -> sp.Expr:
-        if x.is_Add or x.is_Mul:
-            return x.func(*map(self._mask, x.args))
-        if isinstance(x, OneOver):
-            if (bottom := self._mask(x.args[0])) == 0:
-                raise ZeroDivisionError
-            return 1 / bottom
-        if x.is_Pow and x.exp.is_Integer:
-            return self._mask(x.base) ** x.exp
-        if x.is_Pow or isinstance(x, sp.exp):
-            base, exponent = x.as_base_exp()
-            return sp.Mul(*(self._mask_power(base, term) for term in sp.Add.make_args(expanded(exponent))))
-        if isinstance(x, sp.log) and (opened := expanded(x)).func != sp.log:
-            return self._mask(opened)
-        if isinstance(x, sp.Function) and not isinstance(x, Reciprocal):
-            return self._atom(x.func(*map(expanded, x.args)))
-        return self._atom(x)
-
-    def _mask_power(self, base: sp.Expr, term: sp.Expr) -> sp.Expr:
-        multiple, unit = term.as_coeff_Mul()
-        if unit != 1 or base == sp.E:
-            return self._atom(expanded(base) ** (unit / multiple.q)) ** multiple.p
-        whole, part = divmod(multiple.p, multiple.q)
-        return self._mask(base) ** whole * self._atom(expanded(base) ** sp.Rational(1, multiple.q)) ** part
-
-    def _convert(self, x: sp.Expr) -> tuple[PolyElement, Counter[PolyElement]]:
-        if x not in self._converted:
-            self._converted[x] = self._converted_anew(x)
-        result: tuple[PolyElement, Counter[PolyElement]] = self._converted[x]
+    def _convert(self, tree: _Tree) -> tuple[PolyElement, Counter[PolyElement]]:
+        if tree not in self._converted:
+            self._converted[tree] = self._converted_anew(tree)
+        result: tuple[PolyElement, Counter[PolyElement]] = self._converted[tree]
         return result
 
-    def _converted_anew(self, x: sp.Expr) -> tuple[PolyElement, Counter[PolyElement]]:
-        if x.is_Rational:
-            return self._ring(sp.QQ(x.p, x.q)), Counter()
-        if x.is_Pow:
-            (top, bottom), power = self._convert(x.base), int(x.exp)
+    def _converted_anew(self, tree: _Tree) -> tuple[PolyElement, Counter[PolyElement]]:
+        if not isinstance(tree, tuple):
+            return self._ring(sp.QQ(tree.p, tree.q)), Counter()
+        if tree[0] is sp.Pow:
+            (top, bottom), power = self._convert(tree[1]), tree[2]
+            if power == 0:
+                return self._ring.one, Counter()
             if power > 0:
                 return top**power, Counter({factor: k * power for factor, k in bottom.items()})
             if not top:
                 raise ZeroDivisionError
             return self._multiplied(bottom) ** -power * (1 / top.LC) ** -power, Counter({top.monic(): -power})
-        parts = [self._convert(arg) for arg in x.args]
+        parts = [self._convert(branch) for branch in tree[1:]]
         bottom = Counter()
-        if x.is_Mul:
+        if tree[0] is sp.Mul:
             top = self._ring.one
             for part, below in parts:
                 top, bottom = top * part, bottom + below

@@ -248,7 +248,7 @@ def _event_codes(
     found = [math.floor(x) if isinstance(x, Real) and x % 1 == 0 else x for x in values]
     labels = tuple(x for x in found if x not in censoring) if causes is None else tuple(dict.fromkeys(causes))
     number = {label: k for k, label in enumerate(labels, start=1)} | dict.fromkeys(censoring, 0)
-    code = np.array([number.get(x, -1) for x in found], dtype=np.int32)[position]
+    code = np.array([number.get(x, -1) for x in found], dtype=np.min_scalar_type(-len(labels) - 2))[position]
     if causes is not None:
         refuse(
             code < 0,

@@ -169,6 +169,8 @@ class _Blackboard:
 
     def _print_Mul(self, x: sp.Expr) -> str:
         number, rest = x.as_coeff_Mul()
+        if number == -1 and isinstance(rest, nodes.Stieltjes):
+            return self._fill("minus") + str(self._print(rest))
         above: Counter[sp.Expr] = Counter()
         below: Counter[sp.Expr] = Counter()
         for factor in sp.Mul.make_args(rest):

@@ -32,8 +32,10 @@ class Floats:
 
     def divide(self, top: Any, bottom: Any) -> Any:
         """top/bottom, and 0 where the bottom is 0."""
-        result = np.zeros(np.broadcast(top, bottom).shape)
-        return np.divide(top, bottom, out=result, where=np.not_equal(bottom, 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            result = np.asarray(np.divide(top, bottom))
+        np.copyto(result, 0, where=np.equal(bottom, 0))
+        return result
 
     def multiply(self, *factors: Any) -> Any:
         """A product that is 0 wherever a factor is, even if another is infinite or undefined there."""

@@ -1,5 +1,7 @@
 """The one sort: the distinct times of a history, and where each row starts and ends among them."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 
@@ -8,7 +10,7 @@ from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Grid:
     """Times 0 = τ₀ < τ₁ < …. Cell k is (τₖ₋₁, τₖ], and cell 0 is the instant 0.
 
@@ -16,17 +18,25 @@ class Grid:
     """
 
     times: Array
-    stop: Array
     entry: Array | None
+    #: The rows in the order that is fastest to sum over, and the cell in which each of them ends.
+    order: Array | slice
+    ends: Array
 
     @classmethod
     def of(cls, history: EventHistory | None) -> "Grid":
-        if history is None:
-            return cls(np.zeros(1), np.zeros(0, dtype=np.intp), None)
-        if history._entry is None:
-            return cls(*_distinct(history._time), None)
-        times, cells = _distinct(np.concatenate([history._time, np.maximum(history._entry, 0)]))
-        return cls(times, cells[: len(history)], np.where(history._entry < 0, -1, cells[len(history) :]))
+        if history is None or history._entry is None:
+            times, order, ends = _distinct(np.zeros(0) if history is None else history._time)
+            return cls(times, None, order, ends)
+        times, order, ends = _distinct(np.concatenate([history._time, np.maximum(history._entry, 0)]))
+        stop, entry = np.split(cls(times, None, order, ends).stop, 2)
+        return cls(times, np.where(history._entry < 0, -1, entry), slice(None), stop)
+
+    @cached_property
+    def stop(self) -> Array:
+        stop = np.empty_like(self.ends)
+        stop[self.order] = self.ends
+        return stop
 
     def locate(self, times: Array) -> tuple[Array, Array]:
         """For each time, the last grid time not after it, and whether the two count as one time."""
@@ -40,17 +50,16 @@ class Grid:
             return self
         moved = np.append(np.arange(len(self.times)) + np.searchsorted(new, self.times), -1)
         merged = np.insert(self.times, np.searchsorted(self.times, new), new)
-        return Grid(merged, moved[self.stop], None if self.entry is None else moved[self.entry])
+        return Grid(merged, None if self.entry is None else moved[self.entry], self.order, moved[self.ends])
 
 
-def _distinct(times: Array) -> tuple[Array, Array]:
-    """0 and the distinct times in order, and the position of each given time among them."""
+def _distinct(times: Array) -> tuple[Array, Array, Array]:
+    """0 and the distinct times in order; the order of the given times; and in that order, the position of each."""
     order, rising = _sorted(times)
     is_new = np.ones(len(rising), dtype=bool)
     np.less(rising[:-1], rising[1:] * (1 - TIME_TOLERANCE), out=is_new[1:])
-    cells = np.empty(len(times), dtype=np.intp)
-    cells[order] = np.cumsum(is_new[1:], dtype=np.int32)
-    return rising[is_new], cells
+    cells = is_new[1:].astype(np.intp)
+    return rising[is_new], order, np.cumsum(cells, out=cells)
 
 
 def _sorted(times: Array) -> tuple[Array, Array]:

@@ -24,9 +24,9 @@ class Sample:
 
     @cached_property
     def rows(self) -> "Pieces":
-        return Pieces(
-            self, slice(None), self.grid.entry, self.grid.stop, self.history._code, observed=True, past_end=False
-        )
+        grid = self.grid
+        code = self.history._code[grid.order]
+        return Pieces(self, grid.order, grid.entry, grid.ends, code, observed=True, past_end=False)
 
     @cached_property
     def spans(self) -> "Pieces":
@@ -150,7 +150,7 @@ class Pieces:
         """
         numbers = self.sample.numbers
         values = values if self.weights is None else numbers.multiply(self.weights, values)
-        if numbers.exact:
+        if numbers.exact or any(values is x for key, x in self._known.items() if key[0] in ("jumps", "at risk")):
             return linear(values)
         whole: Any = None
         if not np.isfinite(values).all():
