@@ -1,12 +1,14 @@
 """Times cadlag beside its peers, on the same data and in one run. Exits with 1 if a target is missed."""
 
 import importlib
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -26,6 +28,14 @@ def best_of(count, run):
         run()
         timings.append(time.perf_counter() - start)
     return min(timings)
+
+
+def peak_megabytes(run):
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def tour_derivations():
@@ -57,11 +67,51 @@ def kaplan_meier():
     for name, value in {"cadlag": own, **seconds}.items():
         yield f"Kaplan–Meier, {name} {version(name)}, s", value, None
     yield "Kaplan–Meier over the fastest peer", own / min(seconds.values()), 0.2
-    tracemalloc.start()
-    ours()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    yield "Kaplan–Meier, peak MB beyond the input", peak / 1e6, 300
+    yield "Kaplan–Meier, peak MB beyond the input", peak_megabytes(ours), 300
+
+
+def paths(subjects):
+    """Five states, of which the last absorbs and the others lead to every other, with censoring uniform on (0, 4)."""
+    rng, rows = np.random.default_rng(0), []
+    names = np.array([*(f"s{k}" for k in range(5)), "censored"])
+    ids, state, now, end = np.arange(subjects), np.zeros(subjects, int), np.zeros(subjects), rng.uniform(0, 4, subjects)
+    while len(ids):
+        stop = np.minimum(now + rng.exponential(size=len(ids)), end)
+        target = np.where(stop < end, (state + rng.integers(1, 5, len(ids))) % 5, 5)
+        rows.append(
+            pd.DataFrame({"id": ids, "start": now, "stop": stop, "source": names[state], "target": names[target]})
+        )
+        ids, state, now, end = (x[target < 4] for x in (ids, target, stop, end))
+    return pd.concat(rows).sort_values(["id", "start"])
+
+
+def aalen_johansen():
+    graph = cl.StateGraph([(f"s{h}", f"s{j}") for h in range(4) for j in range(5) if h != j])
+
+    def ours(frame):
+        fit = cl.models.AalenJohansen(graph).fit(cl.EventHistory.from_transitions(frame))
+        return fit.transition(0, 4), fit.covariance(0, 4)
+
+    frame = paths(10_000)
+    yield "Aalen–Johansen, first call with its derivation, s", best_of(1, lambda: ours(frame)), None
+    own = best_of(5, lambda: ours(frame))
+    yield "Aalen–Johansen, 10,000 subjects, s", own, None
+    if shutil.which("Rscript"):
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(file := Path(folder) / "paths.csv", index=False)
+            printed = subprocess.check_output(["Rscript", Path(__file__).with_name("etm.R"), file], text=True)
+        seconds, *values = map(float, printed.split())
+        estimate, covariance = ours(frame)
+        np.testing.assert_allclose([*estimate.to_numpy().ravel(), *np.diag(covariance)], values, atol=1e-10)
+        yield "R's etm, s", seconds, None
+        yield "Aalen–Johansen over etm", own / seconds, 0.02
+    else:
+        print("R is not installed, so etm is left out.")
+    for subjects in (70_000, 700_000):
+        frame = paths(subjects)
+        count = (frame["target"] != "censored").sum()
+        yield f"µs per transition, with {count:,}", best_of(2, partial(ours, frame)) / count * 1e6, None
+    yield "Aalen–Johansen, peak MB at that size", peak_megabytes(partial(ours, frame)), 1000
 
 
 def imports():
@@ -76,10 +126,10 @@ def imports():
 def main():
     warnings.simplefilter("ignore")
     missed = False
-    for job in (tour_derivations, kaplan_meier, imports):
+    for job in (tour_derivations, kaplan_meier, aalen_johansen, imports):
         for name, value, target in job():
             verdict = "" if target is None else f"target {target}" + ", MISSED" * (value > target)
-            print(f"{name:45} {value:8.3f}  {verdict}")
+            print(f"{name:52} {value:8.3f}  {verdict}")
             missed |= target is not None and value > target
     return missed
 

@@ -7,6 +7,7 @@ from .calculus.operations import (
     optional_variation,
     predictable_variation,
 )
+from .calculus.solving import duhamel, plug_in, volterra
 from .data.history import EventHistory
 from .errors import CadlagError, CannotDerive, ConvergenceWarning, DataError
 from .expressions.derivation import Derivation
@@ -15,9 +16,13 @@ from .expressions.process import Process
 from .filtrations.filtration import Filtration
 from .filtrations.stopping import StoppingTime
 from .numeric.lowering import Lowered, Path, lower
+from .processes.graphs import StateGraph
 from .processes.law import Compensator, Law, Martingale
-from .processes.operations import ProductIntegral, integral, total
+from .processes.matrices import MatrixProcess
+from .processes.operations import integral, total
 from .processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
+from .processes.products import ProductIntegral
+from .renewal.kernel import MarkovRenewalKernel
 from .verification.claims import Equal, IsMartingale
 from .verification.methods import verify
 from .verification.verdict import Verdict
@@ -42,24 +47,30 @@ __all__ = [
     "IsMartingale",
     "Law",
     "Lowered",
+    "MarkovRenewalKernel",
     "Martingale",
+    "MatrixProcess",
     "Path",
     "Process",
     "ProductIntegral",
+    "StateGraph",
     "StoppingTime",
     "Verdict",
     "censor",
     "change_of_variables",
     "datasets",
     "doob_meyer",
+    "duhamel",
     "integral",
     "integration_by_parts",
     "lower",
     "models",
     "optional_variation",
+    "plug_in",
     "predictable_variation",
     "t",
     "total",
     "verification",
     "verify",
+    "volterra",
 ]

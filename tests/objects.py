@@ -30,3 +30,27 @@ S_hat = cl.ProductIntegral(-A_hat).named("Ŝ")
 
 FIVE = cl.EventHistory.from_frame({"time": [3, 1, 6, 2, 5], "event": [1, 1, 0, 0, 1], "G": [1, 0, 1, 1, 0]})
 TIED = cl.EventHistory.from_frame({"time": [2, 1, 1, 3, 1, 2], "event": [1, 1, 0, 0, 1, 1]})
+
+EDGES = [("well", "ill"), ("well", "dead"), ("ill", "dead")]
+ILLNESS = cl.StateGraph(EDGES)
+FOUR_ROWS = {
+    "id": [1, 1, 2, 3, 3, 4],
+    "start": [0, 2, 0, 0, 1, 0],
+    "stop": [2, 4, 3, 1, 5, 5],
+    "source": ["well", "ill", "well", "well", "ill", "well"],
+    "target": ["ill", "dead", "dead", "ill", "censored", "censored"],
+}
+FOUR = cl.EventHistory.from_transitions(FOUR_ROWS)
+
+
+def illness_death(*hazards):
+    return cl.StateGraph(dict(zip(EDGES, hazards, strict=True)))
+
+
+def markov(graph, start=0):
+    return cl.ProductIntegral(graph.intensity_measure, start)
+
+
+def aalen_johansen(graph):
+    hazards = {e: cl.integral(1 / total(graph.at_risk[e[0]]), total(graph.counts[e])) for e in graph.edges}
+    return cl.ProductIntegral(graph.matrix(hazards))

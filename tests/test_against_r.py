@@ -1,4 +1,4 @@
-"""Values from R's survival package, made by reference/make.R."""
+"""Values from R's packages survival and etm, made by reference/make.R."""
 
 from pathlib import Path
 
@@ -68,3 +68,29 @@ def test_the_leukaemia_trial():
     assert curves["6-MP"](23) == pytest.approx(18 / 21 * 16 / 17 * 14 / 15 * 11 / 12 * 10 / 11 * 6 / 7 * 5 / 6)
     assert curves["placebo"](8) == pytest.approx(8 / 21)
     assert curves["placebo"].std_error(8) ** 2 == pytest.approx(8 * 13 / 21**3)  # no censoring, so binomial
+
+
+PATHS = pd.read_csv(FOLDER / "paths.csv")
+
+
+def test_aalen_johansen_and_its_covariance():
+    expected = pd.read_csv(FOLDER / "etm.csv", index_col=0)
+    fit = models.AalenJohansen().fit(cl.EventHistory.from_transitions(PATHS))
+    pairs = [tuple(name.split()) for name in expected.index]
+    np.testing.assert_allclose([fit.transition(2, 9).loc[pair] for pair in pairs], expected["estimate"], atol=1e-13)
+    same_target = np.array([[a[1] == b[1] for a in pairs] for b in pairs])  # etm 1.1.1 leaves the others at 0
+    np.testing.assert_allclose(fit.covariance(2, 9).loc[pairs, pairs] * same_target, expected.iloc[:, 1:], atol=1e-14)
+
+
+def test_occupation_from_an_estimated_initial_distribution():
+    fit = models.AalenJohansen().fit(cl.EventHistory.from_transitions(PATHS[PATHS["id"] <= 100]))
+    for row in pd.read_csv(FOLDER / "occupation.csv").itertuples():
+        curve = fit.occupation()[row.state]
+        assert curve([1, 7]) == pytest.approx([row.at_1, row.at_7])
+        assert fit.time_in_state(row.state)(7) == pytest.approx(row.time_7)
+
+
+def test_aalen_johansen_on_competing_risks():
+    curve = models.AalenJohansen().fit(cl.EventHistory.from_frame(DATA, event="cause")).incidence(1)
+    agree(curve(TIMES), "incidence", "value")
+    agree(curve.std_error(TIMES), "incidence", "se")

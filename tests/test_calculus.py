@@ -122,6 +122,8 @@ def test_every_step_of_a_derivation_that_is_an_identity_holds():
         (lambda: cl.doob_meyer(N(t - 1), smooth), cl.CannotDerive, "another time"),
         (lambda: cl.doob_meyer(N(t + 1), smooth), ValueError, "looks ahead"),
         (lambda: cl.doob_meyer(sp.floor(t), smooth), cl.CannotDerive, "Piecewise"),
+        (lambda: cl.change_of_variables(sp.atan(sp.tan(t)) + N), cl.CannotDerive, "pole"),
+        (lambda: cl.change_of_variables(N / (1 - t)), cl.CannotDerive, "pole"),
         (lambda: cl.doob_meyer(N1, smooth), ValueError, "does not say how"),
         (lambda: cl.predictable_variation(N), TypeError, "needs a law"),
         (lambda: cl.predictable_variation(martingale(N, smooth), martingale(N, general)), ValueError, "law="),

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from objects import FIVE, TIED, A_hat, general
+from objects import FIVE, TIED, A_hat, G, N, Y, general
 
 import cadlag as cl
 from cadlag import models
@@ -79,3 +79,19 @@ def test_group_names_stay_text():
     ax.figure.savefig(io.BytesIO())
     assert [words.get_text() for words in ax.get_legend().get_texts()] == names
     assert "&lt;b&gt;x" in curves._repr_html_()
+
+
+def test_the_scale_does_not_depend_on_how_a_group_is_written():
+    hazard = cl.integral(1 / cl.total((1 - G) * Y), cl.total((1 - G) * N))
+    forms = (
+        cl.ProductIntegral(-hazard),
+        1 - cl.ProductIntegral(-hazard),
+        cl.integral(cl.ProductIntegral(-hazard), cl.t),
+    )
+    assert [models.Estimator(x, general).transform for x in forms] == ["log-log", "log-log", "log"]
+
+
+def test_single_precision_times_mean_what_they_print():
+    times = np.float32([0.1, 0.2, 0.3, 1234.567])
+    curve = models.KaplanMeier().fit(cl.EventHistory.from_frame({"time": times, "event": [1, 0, 1, 1]}))
+    assert curve([0.1, 0.3, 1234.567]).tolist() == curve(times[[0, 2, 3]]).tolist() == [0.75, 0.375, 0]

@@ -49,6 +49,8 @@ BAD = {
     "negative time": ({"time": [1, 2, -3]}, {}, r"'time' is negative in row 2 \(-3"),
     "infinite time": ({"time": [1, np.inf, 3]}, {}, "'time' is infinite in row 1"),
     "text time": ({"time": [1, "2+", 3]}, {}, r"not a number in row 1 \('2\+'\)"),
+    "numbers as text": ({"time": ["1", "2", "3"]}, {}, "numbers as text"),
+    "one bad text": ({"time": ["1", "2", "3+"]}, {}, r"not a number in row 2 "),
     "dates": ({"time": np.array(["2020-01-01"] * 3, "M8[D]")}, {}, "Subtract"),
     "misspelt": ({}, {"time": "Time"}, "Did you mean 'time'"),
     "ragged": ({"x": [1]}, {}, "different lengths"),

@@ -90,6 +90,16 @@ def test_right_censoring_hides_nothing_of_the_past_but_gaps_do():
         cl.censor(N, birth, by=cl.Covariate("C", values=(0, 1), varying=True))
 
 
+@pytest.mark.parametrize(("rate", "value"), [(1 + N.convolve(1), 2 + 1), (N.age, 1 / 2 + 1 / 2)])
+def test_right_censoring_of_a_law_with_memory(rate, value):
+    assert cl.lower(cl.censor(N, cl.Law({N: rate}), by=StoppingTime.at(2)).compensator)(ONE)(4) == value
+
+
+@pytest.mark.parametrize("condition", [t > 1, N.left >= 1])
+def test_a_time_has_passed_at_its_infimum(condition):
+    assert cl.lower(StoppingTime.first(condition).passed)(ONE)([0.9, 1]).tolist() == [0, 1]
+
+
 def test_a_filter_must_be_a_predictable_indicator():
     with pytest.raises(ValueError, match="not predictable"):
         cl.censor(N, poisson, by=N.jump_time().passed)

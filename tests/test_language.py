@@ -3,11 +3,31 @@ import pickle
 import attrs
 import pytest
 import sympy as sp
-from objects import A1, ALIVE, CAUSES, N1, N2, A, G, N, S_hat, Y, Z, alpha, general, mu, poisson, smooth
+from objects import (
+    A1,
+    ALIVE,
+    CAUSES,
+    FOUR,
+    ILLNESS,
+    N1,
+    N2,
+    A,
+    G,
+    N,
+    S_hat,
+    Y,
+    Z,
+    aalen_johansen,
+    alpha,
+    general,
+    mu,
+    poisson,
+    smooth,
+)
 
 import cadlag as cl
 from cadlag import integral, t, total
-from cadlag.expressions import nodes
+from cadlag.expressions import equations, nodes
 
 Lambda, M = cl.doob_meyer(N, general)
 WITH_EVERY_NODE = [
@@ -16,13 +36,18 @@ WITH_EVERY_NODE = [
     cl.change_of_variables(sp.sin(A)),
     cl.StoppingTime.first(N - t >= 1).not_passed,
     poisson[N],
+    cl.change_of_variables(ILLNESS.in_state["ill"]) + ILLNESS.in_state["ill"],
+    cl.models.Estimator(aalen_johansen(ILLNESS)[0, 1], ILLNESS.law).variance + aalen_johansen(ILLNESS)[0, 1],
+    cl.MarkovRenewalKernel.from_history(FOUR).R[0, 1],
 ]
-PARTS = {part for x in WITH_EVERY_NODE for part in x(t).atoms(nodes.Node, nodes.If, nodes.Reciprocal)}
+PARTS = {
+    part for x in WITH_EVERY_NODE for part in x(t).atoms(nodes.Node, nodes.If, nodes.Reciprocal, equations.Equation)
+}
 
 
 def test_each_node_has_its_whole_identity_in_its_arguments():
-    kinds = {x for x in vars(nodes).values() if isinstance(x, type) and issubclass(x, sp.Expr)}
-    assert {type(part) for part in PARTS} == kinds - {nodes.Node, nodes.Timed}
+    kinds = {x for x in (vars(nodes) | vars(equations)).values() if isinstance(x, type) and issubclass(x, sp.Expr)}
+    assert {type(part) for part in PARTS} == kinds - {nodes.Node, nodes.Timed, nodes.Stack}
     for part in PARTS:
         assert part.func(*part.args) == part == pickle.loads(pickle.dumps(part))
 
@@ -49,6 +74,15 @@ def test_dividing_by_a_process_does_not_cancel():
     assert cl.verify(cl.Equal(total(Y) / total(Y) * total(Z), total(Z))).holds is False
 
 
+def test_a_comparison_is_a_condition_and_in_arithmetic_its_indicator():
+    history = cl.EventHistory.from_frame({"time": [1, 2, 3], "event": [1, 1, 1], "Z": [70, 60, 80]})
+    weights = (sp.Piecewise((1, Z == 70), (0, True)), Y * (Z != 70), (Z > 50) * Y * (Z <= 80))
+    assert [cl.lower(total(integral(weight, N)))(history)(3) for weight in weights] == [1, 2, 3]
+    assert N != 0
+    assert N - N == 0
+    assert N not in [0, 1]
+
+
 def test_marks_are_components():
     assert (CAUSES[1], CAUSES[2]) == (cl.CountingProcess("N", event=1), cl.CountingProcess("N", event=2))
     law = cl.Law({CAUSES: {1: ALIVE * mu, 2: cl.Compensator(ALIVE, against=A1)}})
@@ -62,6 +96,7 @@ def test_marks_are_components():
         (lambda: cl.Law({N: mu + N}), ValueError, "not predictable: it uses N at time t"),
         (lambda: cl.Law({N: N(t + 1)}), ValueError, "looks ahead"),
         (lambda: cl.Law({N: -mu}), ValueError, "negative"),
+        (lambda: cl.Law({N: cl.Compensator(2 * Y, against=t >= 1)}), ValueError, "at most 1"),
         (lambda: cl.Law({N: A}), ValueError, "against=A"),
         (lambda: cl.Law({N: alpha}), TypeError, r"alpha\(t\)"),
         (lambda: cl.Law({N: "mu"}), TypeError, "Expected a process"),

@@ -111,6 +111,21 @@ def test_a_separable_total_builds_no_array_of_subjects_by_times():
     assert "block" not in baseline.source
 
 
+def test_residuals_build_no_array_of_subjects_by_times():
+    rng, n = np.random.default_rng(0), 50_000
+    frame = {"time": rng.random(n), "event": rng.integers(0, 2, n), "Z": rng.normal(size=n)}
+    residuals = lower(cl.doob_meyer(N, cl.Law({N: Y * 2 * t * sp.exp(Z)}))[1])
+    expected = frame["event"] * (frame["time"] <= 0.5) - np.minimum(frame["time"], 0.5) ** 2 * np.exp(frame["Z"])
+    assert "block" not in residuals.source
+    np.testing.assert_allclose(residuals(cl.EventHistory.from_frame(frame))(0.5), expected, atol=1e-12)
+
+
+def test_a_weibull_hazard_of_small_shape():
+    assert lower(integral(mu * t ** (mu - 1), t))(params={mu: 0.03})(3) == pytest.approx(3**0.03, rel=1e-6)
+    with pytest.warns(cl.ConvergenceWarning):
+        lower(integral(mu * t ** (mu - 1), t))(params={mu: 0.001})(3)
+
+
 def test_names_never_reach_the_source():
     name = "marker'); import os #"
     count, dose = cl.CountingProcess(name, event=name), cl.Covariate(name)
@@ -141,6 +156,7 @@ def test_an_undefined_value_warns():
         (lambda: lower(mu * t)(params={sp.Symbol("mu"): 1}), ValueError, "other assumptions"),
         (lambda: lower(mu * t)(params={mu: -1}), ValueError, "declared"),
         (lambda: lower(mu * t)(params={"mu": 1}), TypeError, "key of params"),
+        (lambda: lower(A)(params={A: -t}), ValueError, "never falls"),
         (lambda: lower(A)(params={A: 2}), ValueError, r"r\*t"),
         (lambda: lower(A)(params={A: {1: -0.5}}), ValueError, "at least 0"),
         (lambda: lower(integral(sp.exp(t), t))(exact=True), cl.CannotDerive, "exact=False"),

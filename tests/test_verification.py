@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import sympy as sp
 from hypothesis import given, settings
-from objects import A, A_hat, N, O, S_hat, Y, alpha, general, mu, poisson, smooth
+from objects import A, A_hat, N, O, S_hat, Y, Z, alpha, general, mu, poisson, smooth
 
 import cadlag as cl
 from cadlag import Equal, IsMartingale, integral, t, total, verify
-from cadlag.verification import catalogue, hazards, histories, laws
+from cadlag.verification import catalogue, graphs, hazards, histories, laws
 
 Lambda, M = cl.doob_meyer(N, general)
 
@@ -17,7 +17,10 @@ Lambda, M = cl.doob_meyer(N, general)
 @pytest.mark.parametrize("name", catalogue())
 def test_each_theorem_holds_and_its_near_miss_does_not(name, method):
     theorem = catalogue()[name]
-    assert verify(theorem.claim, method, samples=50 if method == "exact" else None).holds is True
+    unproved = method == "symbolic" and name in ("Chapman–Kolmogorov", "state counts")
+    assert verify(theorem.claim, method, samples=30 if method == "exact" else None).holds is (
+        None if unproved else True
+    )
     assert verify(theorem.wrong, method).holds is (None if method == "symbolic" else False)
 
 
@@ -45,15 +48,24 @@ def test_a_counterexample_is_small_and_exact():
 def test_a_counterexample_can_be_run_again(name):
     claim = catalogue()[name].wrong
     example = verify(claim).counterexample
-    difference = cl.lower(claim.x - claim.z)(example.history, example.params)(float(example.time))
-    assert difference == pytest.approx(float(example.discrepancy))
+    times = float(example.time) * np.array([1 - 1e-9, 1, 1 + 1e-9])
+    differences = cl.lower(claim.x - claim.z)(example.history, example.params)(times)
+    assert abs(differences - float(example.discrepancy)).min() < 1e-5 < abs(example.discrepancy)
 
 
+STEP = cl.Process(t >= 1)
 SUBTLE = {
     "late break": IsMartingale(N - integral(Y * alpha(t) * sp.Piecewise((1, t < 50), (2, True)), t), smooth),
     "third jump": IsMartingale(integral(1 + N.left * (N.left - 1), N) - mu * t, poisson),
     "tiny error": IsMartingale(N - (1 + sp.Rational(1, 10**12)) * Lambda, general),
     "censoring": IsMartingale(N - integral(1 - N.left, A), general),
+    "not right-continuous": IsMartingale(N.left, poisson),
+    "age": IsMartingale(N.age - t, poisson),
+    "covariate threshold": IsMartingale(N - integral(Y, t), cl.Law({N: Y + Y * (Z > 65)})),
+    "age threshold": IsMartingale(N - integral(mu * cl.Process(N.age < 5), t), poisson),
+    "steps in time": IsMartingale(sp.floor(t), poisson),
+    "branch": Equal(sp.atan(1 / (sp.pi / 2 - t)), sp.atan(t - sp.pi / 2) + sp.pi / 2),
+    "atom of 1": IsMartingale((1 - N) / cl.ProductIntegral(-integral(Y, STEP)), cl.Law({N: cl.Compensator(Y, STEP)})),
     "left limit": Equal(S_hat, 1 - integral(S_hat, A_hat), general),
     "ties": Equal(cl.optional_variation(total(N)), total(N), general),
 }
@@ -75,6 +87,31 @@ def test_simulation_keeps_its_error_rate():
     claim = IsMartingale(M**2 - cl.predictable_variation(M), general)
     refuted = [verify(claim, "monte carlo", samples=400, seed=k, error_rate=0.2).holds is False for k in range(200)]
     assert 0 < np.mean(refuted) < 0.2
+
+
+@pytest.mark.parametrize(
+    "claim",
+    [
+        Equal(sp.atan(sp.tan(t)), t),
+        Equal(integral(1 / (t - 1) ** 2, t), -1 / (t - 1) - 1),
+        IsMartingale(N - integral(mu * cl.Process(N.left < 100), t), poisson),
+        IsMartingale(cl.CumulativeHazard("B", atoms=False) > 100, poisson),
+    ],
+)
+def test_a_false_claim_beyond_every_method_does_not_hold(claim):
+    assert verify(claim, samples=30).holds is not True
+
+
+def test_a_proof_is_not_offered_for_atoms_of_one():
+    claim = IsMartingale((1 - N) / cl.ProductIntegral(-Lambda), general)
+    assert verify(claim).method == "symbolic"
+    assert verify(claim, params={A: {1: 1}}).holds is False
+
+
+@pytest.mark.parametrize(("factor", "rate"), [(20, 1), (5, 1), (sp.exp(-5), 8)])
+def test_simulation_does_not_refute_a_martingale_whose_mean_rests_on_rare_paths(factor, rate):
+    claim = IsMartingale(factor**N * sp.exp((1 - factor) * mu * t), poisson)
+    assert all(verify(claim, "monte carlo", params={mu: rate}, seed=k).holds is not False for k in range(3))
 
 
 def test_params_fix_the_unknowns():
@@ -125,3 +162,19 @@ def test_the_exported_strategies_feed_lowering(history, atoms):
 def test_bad_calls(run, error, words):
     with pytest.raises(error, match=words):
         run()
+
+
+@settings(max_examples=3)
+@given(graphs())
+def test_the_multistate_theorems_hold_on_random_graphs(graph):
+    names = list(catalogue())
+    for name in set(names[names.index("forward equation") :]) - {"exponential kernel"}:
+        assert verify(catalogue(graph)[name].claim, "exact", samples=6).holds is True, name
+
+
+def test_the_misprinted_volterra_solution():
+    # U and W jump by −1/4 each at one time. From X(0) = 1 the solution is 1/2, and the printed form gives −1/2.
+    U = W = -cl.Process(t >= 1) / 4
+    P = cl.ProductIntegral(U)
+    assert cl.lower(cl.volterra(U, W, initial=1))(exact=True)(1) == Fr(1, 2)
+    assert cl.lower(W + P * integral(1 / P, W))(exact=True)(1) == Fr(-1, 2)

@@ -1,6 +1,7 @@
 """From a normal form back to a process, written as integrals wherever it can be."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import sympy as sp
 
@@ -14,6 +15,7 @@ from cadlag.expressions.nodes import Hazard, Jump, JumpSum, Reciprocal, Stieltje
 from cadlag.expressions.structure import find, ordered, substitute, surface
 
 
+@lru_cache(maxsize=16384)
 def assemble(form: Differential, facts: Facts) -> sp.Expr:
     """The process that starts at 0 and has this differential."""
     rest = reduce_totals(form.jump, facts)

@@ -62,7 +62,7 @@ def _simplifies_to_zero(x: sp.Expr) -> bool:
 
     def simplify(masked: sp.Expr) -> sp.Expr:
         masked = masked.replace(OneOver, lambda bottom: 1 / bottom)
-        small = sp.count_ops(masked) <= _LARGEST_TO_SIMPLIFY
+        small = sp.count_ops(masked) <= _LARGEST_TO_SIMPLIFY and not masked.has(sp.Integral, sp.RootSum)
         return sp.S.Zero if small and sp.simplify(sp.expand_func(masked)) == 0 else sp.S.One
 
     return bool(with_stand_ins(simplify, x) == 0)

@@ -11,10 +11,9 @@ from cadlag.calculus.reduction import NO_FACTS
 from cadlag.calculus.setting import require_law
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.limits import rewrite
-from cadlag.expressions.nodes import CovariateValue, Left, Risk, Stieltjes, t
+from cadlag.expressions.nodes import CovariateValue, Risk, Stieltjes
 from cadlag.expressions.printing import latex, text
-from cadlag.expressions.process import Process, labelled
+from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import ordered, surface
 from cadlag.filtrations.filtration import Filtration, require_predictable
@@ -73,13 +72,8 @@ def censor(process: CountingProcess, law: Law, *, by: Any) -> Censored:
     observed = Filtration(*seen.values(), *(gate * risk for risk in risks or [1]), *intensity.atoms(CovariateValue))
     body = sp.Add(*(_filtered(term, gate) for term in sp.Add.make_args(intensity)))
     if isinstance(by, StoppingTime) and not observed.is_predictable(body):
-        # Up to a stopping time nothing has been missed, so the past of N is the past of the observed count.
-        past = {Left(full): Left(part) for full, part in seen.items()}
-        body = sp.Add(
-            *(_filtered(term, gate) for term in sp.Add.make_args(rewrite(intensity, lambda x: past.get(x, x))))
-        )
-        compensator = Compensator._of(labelled(body, law=law._table), compensator.derivation, law=law)
-        martingale = Martingale._of(count(t) - compensator(t), martingale.derivation, law=law)
+        # Up to a stopping time nothing has been missed, so the filtered intensity is a function of what was observed.
+        observed = observed.join(*(x.integrand for part in (body, plain(compensator)) for x in part.atoms(Stieltjes)))
     if not observed.is_predictable(body):
         raise CannotDerive(
             f"The compensator {text(body)} uses a past that is not observed through {text(gate)}. The observed "

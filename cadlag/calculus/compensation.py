@@ -6,7 +6,7 @@ At an atom the subjects jump independently, and the jump of X is averaged over t
 
 import itertools
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 
 import sympy as sp
 
@@ -25,12 +25,18 @@ _HIGHEST_MOMENT = 6
 
 def compensate(form: Differential, setting: Setting) -> Differential:
     """The predictable normal form that differs from this one by the increment of a martingale."""
+    moving = set(surface(form.jump, totals=True))
+    return _compensated(form, tuple(pair for pair in setting.rates.items() if Jump(pair[0]) in moving), setting.facts)
+
+
+@lru_cache(maxsize=16384)
+def _compensated(form: Differential, rates: tuple[tuple[Count, Differential], ...], facts: Facts) -> Differential:
     parts = list(form.continuous.items())
-    for measure in ordered(measure for rate in setting.rates.values() for measure in rate.continuous):
-        intensities = {count: rate.continuous.get(measure, sp.S.Zero) for count, rate in setting.rates.items()}
-        parts.append((measure, _one_jump(form.jump, intensities, setting.facts)))
-    chances = {count: rate.jump for count, rate in setting.rates.items() if rate.jump != 0}
-    return Differential(add_terms(parts), _mean_at_atom(form.jump, chances, setting.facts))
+    for measure in ordered(measure for _, rate in rates for measure in rate.continuous):
+        intensities = {count: rate.continuous[measure] for count, rate in rates if measure in rate.continuous}
+        parts.append((measure, _one_jump(form.jump, intensities, facts)))
+    chances = {count: rate.jump for count, rate in rates if rate.jump != 0}
+    return Differential(add_terms(parts), _mean_at_atom(form.jump, chances, facts))
 
 
 def without_ties(jump: sp.Expr, setting: Setting) -> sp.Expr:

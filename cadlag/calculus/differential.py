@@ -1,19 +1,23 @@
 """The normal form of dX: the chain rule for its continuous part, and f(X₋ + ΔX) - f(X₋) for its jump."""
 
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import attrs
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from cadlag.calculus.cases import is_zero
 from cadlag.calculus.rational import stand_in, with_stand_ins
 from cadlag.calculus.reduction import Facts, Terms, add_terms, reduce_totals
 from cadlag.errors import CannotDerive
+from cadlag.expressions.equations import Renewal, Solution, Spread
 from cadlag.expressions.limits import left_limit, one_sided, start
 from cadlag.expressions.nodes import (
     Count,
     Hazard,
+    InState,
     Jump,
     JumpSum,
     LastJump,
@@ -30,7 +34,22 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
 from cadlag.expressions.structure import find, is_step, left_continuous_parts, on_surface, substitute, surface
 
-_RIGHT_CONTINUOUS = (Count, Hazard, LastJump, Stieltjes, Product, JumpSum, Reached)
+_RIGHT_CONTINUOUS = (Count, Hazard, LastJump, Stieltjes, Product, JumpSum, Reached, InState, Solution)
+#: The functions that are continuous on the whole line, or are taken to be.
+_UNBROKEN = (
+    AppliedUndef,
+    sp.exp,
+    sp.sin,
+    sp.cos,
+    sp.atan,
+    sp.sinh,
+    sp.cosh,
+    sp.tanh,
+    sp.asinh,
+    sp.erf,
+    sp.erfc,
+    sp.Abs,
+)
 
 
 @attrs.frozen
@@ -40,7 +59,7 @@ class Differential:
     ``continuous`` maps t, and each hazard, to the coefficient on its continuous part.
     """
 
-    continuous: Terms
+    continuous: Terms = attrs.field(eq=lambda terms: frozenset(terms.items()))
     jump: sp.Expr
 
 
@@ -82,6 +101,10 @@ def after(x: sp.Expr, facts: Facts) -> sp.Expr:
     return on_surface(x, of_node)
 
 
+def _terms_before(node: Solution) -> list[tuple[sp.Expr, sp.Expr]]:
+    return node.terms([before(sibling) for sibling in node.siblings])
+
+
 def jump_part(x: sp.Expr, facts: Facts) -> sp.Expr:
     return after(x, facts) - before(left_limit(x))
 
@@ -92,6 +115,10 @@ def _node_jump(node: sp.Expr, facts: Facts) -> sp.Expr:
         return size if size == 0 else after(node.integrand, facts) * size
     if isinstance(node, Product):
         return Left(node) * jump_part(node.integrator, facts)
+    if isinstance(node, Solution):
+        return sp.Add(*(f * jump_part(z, facts) for f, z in _terms_before(node)))
+    if isinstance(node, InState):
+        return sp.Add(*(sign * Jump(count) for sign, count in node.moves))
     if isinstance(node, JumpSum):
         return after(node.args[0], facts)
     if isinstance(node, LastJump):
@@ -123,6 +150,8 @@ def _node_continuous_part(node: sp.Expr) -> Terms:
     if isinstance(node, Stieltjes | Product):
         factor = before(node.integrand) if isinstance(node, Stieltjes) else Left(node)
         return add_terms((measure, factor * c) for measure, c in continuous_part(node.integrator).items())
+    if isinstance(node, Solution):
+        return add_terms((measure, f * c) for f, z in _terms_before(node) for measure, c in continuous_part(z).items())
     return {}
 
 
@@ -142,6 +171,30 @@ def partial_derivative(x: sp.Expr, variable: sp.Expr) -> sp.Expr:
     return with_stand_ins(derive, x)
 
 
+def _is_still(x: sp.Expr) -> bool:
+    """Whether x is constant between jumps."""
+    return is_step(
+        substitute(x, {node: sp.Dummy() for node in surface(x, totals=True) if isinstance(node, Jump)}, totals=True)
+    )
+
+
+def poles(candidates: Iterable[sp.Expr]) -> Iterator[tuple[sp.Expr, bool]]:
+    """The powers and functions that may be unbounded or broken between jumps, each with whether that is certain."""
+    for part in candidates:
+        if (
+            _is_still(part)
+            or isinstance(part, _UNBROKEN)
+            or (part.is_Pow and (part.exp.is_nonnegative or part.base.is_positive))
+        ):
+            continue
+        inner = part.args[0].args[0] if isinstance(part.args[0], Left) else part.args[0]
+        if not (part.is_Pow or isinstance(part, Reciprocal | sp.log | sp.gamma | sp.loggamma)):
+            yield part, isinstance(part, sp.tan | sp.cot | sp.sec | sp.csc) and inner.is_polynomial(t)
+        elif not (inner.is_nonnegative or isinstance(inner, Product | AppliedUndef) or _is_still(inner)):
+            linear = part.is_Pow and not surface(inner) and inner.diff(t).is_number
+            yield part, bool(linear and (inner.subs(t, 0) / inner.diff(t)).is_negative)
+
+
 def _require_finite_variation(x: sp.Expr, facts: Facts) -> None:
     """Refuse a process whose changes the normal form would miss."""
 
@@ -158,12 +211,19 @@ def _require_finite_variation(x: sp.Expr, facts: Facts) -> None:
             raise failure(f"{text(node)} is read at another time than t.")
         if isinstance(node, Reached) and (not is_step(node) or left_continuous_parts(node.args[0])):
             raise failure(f"{text(node)} can change between jumps. Use X.stopped(time).")
+        if isinstance(node, Spread | Renewal):
+            raise failure("no rule is known for a covariance or a renewal sum. Use its closed_form(), or lower it.")
+        for integrator in node.equation.integrators if isinstance(node, Solution) else ():
+            differential(integrator, facts)
         if isinstance(node, Total | Stieltjes | Product):
             _require_finite_variation(node.args[0] if isinstance(node, Total) else node.integrator, facts)
     for reciprocal in find(x, Reciprocal):
         bottom = reciprocal.args[0]
         if continuous_part(bottom) and start(bottom).is_zero is not False:
             raise failure(f"{text(bottom)} can leave 0 between jumps, where its reciprocal is unbounded.")
+    for part, certain in poles(find(x, (sp.Pow, sp.Function))):
+        if certain:
+            raise failure(f"{text(part)} has a pole. Stop the process before it, with Piecewise or X.stopped(time).")
     moving = [relation for relation in find(x, Relational) if not is_step(relation)]
     for relation in moving:
         if surface(relation):

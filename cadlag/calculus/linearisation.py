@@ -22,7 +22,7 @@ from cadlag.calculus.tidying import without_content
 from cadlag.errors import CannotDerive
 from cadlag.expressions.limits import jump, left_limit, start
 from cadlag.expressions.nodes import Count, Jump, Left, Product, Reciprocal, Risk, Stieltjes, Total
-from cadlag.expressions.printing import Shown, text
+from cadlag.expressions.printing import text
 from cadlag.expressions.structure import (
     STEP_FUNCTIONS,
     find,
@@ -30,9 +30,11 @@ from cadlag.expressions.structure import (
     is_continuous,
     left_continuous_parts,
     on_surface,
+    parts,
     substitute,
     surface,
 )
+from cadlag.expressions.templates import Shown
 
 #: Σ c ∫ H dB, as a mapping from each pair of a coefficient c and a basic martingale B to the integrand H. Both c and H
 #: are written in the estimates. In the martingale itself, H has their targets in their place.
@@ -48,20 +50,19 @@ class Linearisation:
     targets: dict[sp.Expr, sp.Expr] = attrs.Factory(dict)
     _errors: dict[sp.Expr, Error] = attrs.Factory(dict)
 
-    def of_estimator(self, x: sp.Expr) -> Error:
+    def require_smooth(self, x: sp.Expr) -> None:
         for part in left_continuous_parts(x):
             raise CannotDerive(
                 f"No variance is known for {text(x)}: {text(part)} stands outside every integral, and the law does not "
                 "say how it varies. Write the estimator as a function of integrals and product integrals."
             )
         for part in find(x, (Relational, *STEP_FUNCTIONS)):
-            if any(map(_is_estimate, surface(part))):
+            if any(map(is_estimate, surface(part))):
                 raise CannotDerive(f"No variance is known for {text(x)}: it is not smooth in {text(part)}.")
-        return self._error(x)
 
     def target(self, x: sp.Expr) -> sp.Expr:
         def of_node(node: sp.Expr) -> sp.Expr:
-            if not _is_estimate(node):
+            if not is_estimate(node):
                 return node
             if (now := _current(node)) != node:
                 return (jump if _is_jump(node) else left_limit)(of_node(now))
@@ -110,10 +111,10 @@ class Linearisation:
     def as_sum(self, error: Error) -> sp.Expr:
         return sp.Add(*(c * against(self.target(h), basic) for (c, basic), h in error.items()))
 
-    def _error(self, x: sp.Expr) -> Error:
+    def error(self, x: sp.Expr) -> Error:
         return _sum(
             (partial_derivative(x, node) * c, basic, h)
-            for node in filter(_is_estimate, surface(x))
+            for node in filter(is_estimate, surface(x))
             for (c, basic), h in self._node_error(node).items()
         )
 
@@ -125,7 +126,7 @@ class Linearisation:
             elif isinstance(node, Product):
                 rule, error = "Duhamel", self._product_error(node, target)
             elif (opened := self._opened(node)) != node:
-                rule, error = "error of a total", self._error(opened)
+                rule, error = "error of a total", self.error(opened)
             else:
                 rule, error = "", {(sp.S.One, node - target): sp.S.One}
             self._errors[node] = error
@@ -141,7 +142,7 @@ class Linearisation:
 
     def _product_error(self, product: Product, target: sp.Expr) -> Error:
         """P - P* = P* (P/P* - 1), where d(P/P*) = (P₋/P*) d(X - X*)."""
-        inner = self._error(product.integrator)
+        inner = self.error(product.integrator)
         if _has_no_coefficients(inner) and self._is_martingale(ratio := product * Reciprocal(target) - 1):
             self.board.name(ratio, self.board.notation.unused("R"))
             self.board.drift(ratio, self.board.differential(ratio))
@@ -151,8 +152,8 @@ class Linearisation:
 
     def _integral_error(self, integrand: sp.Expr, integrator: sp.Expr) -> Error:
         """δ∫ H dZ = ∫ H dδZ + ∫ δH dZ."""
-        parts = list(_integrated(integrand, self._error(integrator)))
-        for node in filter(_is_estimate, surface(integrand)):
+        found = list(_integrated(integrand, self.error(integrator)))
+        for node in filter(is_estimate, surface(integrand)):
             slope, now = partial_derivative(integrand, node), _current(node)
             if _is_jump(node):
                 raise CannotDerive(
@@ -160,16 +161,16 @@ class Linearisation:
                 )
             for (c, basic), h in self._node_error(now).items():
                 weight = slope * (c if now == node else left_limit(c))
-                parts += _by_parts(against(weight, integrator), basic, h, left=now != node)
-        return _sum(parts)
+                found += _by_parts(against(weight, integrator), basic, h, left=now != node)
+        return _sum(found)
 
 
 _Part = tuple[sp.Expr, sp.Expr, sp.Expr]
 
 
-def _sum(parts: Iterable[_Part]) -> Error:
+def _sum(given: Iterable[_Part]) -> Error:
     """The error with these parts (c, B, H). Numbers move from c to H, so that like terms meet."""
-    return add_terms(((rest, basic), k * h) for c, basic, h in parts for k, rest in [c.as_coeff_Mul()])
+    return add_terms(((rest, basic), k * h) for c, basic, h in given for k, rest in [c.as_coeff_Mul()])
 
 
 def _integrated(weight: sp.Expr, error: Error) -> Iterator[_Part]:
@@ -202,12 +203,12 @@ def _is_jump(node: sp.Expr) -> bool:
     return any(isinstance(part, Jump) for part in surface(node, totals=True))
 
 
-def _is_estimate(node: sp.Expr) -> bool:
+def is_estimate(node: sp.Expr) -> bool:
     """Whether a node is driven by the counts. A total over a risk set is not: it is a predictable weight."""
     weight = (
         isinstance(node, Total) and find(node.args[0], Risk) and not any(map(_moves_with_counts, surface(node.args[0])))
     )
-    return bool(node.has(Count)) and not weight
+    return bool(parts(node, Count)) and not weight
 
 
 def _moves_with_counts(node: sp.Expr) -> bool:
@@ -216,7 +217,7 @@ def _moves_with_counts(node: sp.Expr) -> bool:
 
 def _holds_estimates(total: Total) -> bool:
     inner = total.args[0].atoms(Total)
-    return any(map(_is_estimate, inner))
+    return any(map(is_estimate, inner))
 
 
 def _current(node: sp.Expr) -> sp.Expr:

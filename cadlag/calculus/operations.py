@@ -13,15 +13,18 @@ from cadlag.calculus.reduction import add_terms
 from cadlag.calculus.setting import Setting, require_law, setting_for
 from cadlag.calculus.tidying import tidy, tidy_jump
 from cadlag.expressions.derivation import Step
+from cadlag.expressions.equations import Equation
 from cadlag.expressions.limits import left_limit, start
 from cadlag.expressions.nodes import OBSERVED, Count, Labelled, Stieltjes, Timed, Total, key_event, t
 from cadlag.expressions.notation import Notation
-from cadlag.expressions.printing import shown, text
+from cadlag.expressions.printing import subscript, text
 from cadlag.expressions.process import Process, labelled
 from cadlag.expressions.reading import as_expression, plain, read
-from cadlag.expressions.structure import is_subject_level, ordered, substitute
+from cadlag.expressions.structure import is_subject_level, ordered, parts, substitute
+from cadlag.expressions.templates import shown
 from cadlag.filtrations.filtration import unadapted_parts
 from cadlag.processes.law import Compensator, Law, Martingale
+from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
 
 P = TypeVar("P", bound=Process)
 
@@ -37,7 +40,7 @@ class Blackboard:
     notation: Notation
     #: The label of each labelled part of the input, to be put back on results.
     labels: dict[sp.Expr, sp.Expr]
-    steps: list[Step] = attrs.Factory(list)
+    steps: dict[Step, None] = attrs.Factory(dict)
 
     @classmethod
     def of(cls, law: Law | None, *processes: Any, for_proof: bool = False) -> tuple["Blackboard", list[sp.Expr]]:
@@ -50,20 +53,23 @@ class Blackboard:
                 raise ValueError(f"{text(reading.expr)} is not adapted: {text(part)} looks ahead. Use times up to t.")
         law = carried_law(*processes) if law is None else law
         setting = setting_for(law, *(reading.expr for reading in readings), for_proof=for_proof)
-        labels = {plain(part): part for x in processes for part in ordered(as_expression(x).atoms(Labelled))}
+        labels = {plain(part): part for x in processes for part in ordered(parts(as_expression(x), Labelled))}
         return cls(setting, notation, labels), [setting.enter(reading.expr) for reading in readings]
 
     def write(self, rule: str, before: sp.Expr, after: sp.Expr, relation: str = "=") -> None:
-        step = Step(rule, before, after, relation)
-        if step not in self.steps:
-            self.steps.append(step)
+        self.steps.setdefault(Step(rule, before, after, relation))
+
+    def state_law(self, x: sp.Expr) -> None:
+        """Put the lines of the law that bear on x first."""
+        if missing := [step for step in self.setting.law_steps(x) if step not in self.steps]:
+            self.steps = dict.fromkeys(missing) | self.steps
 
     def name(self, x: sp.Expr, name: str) -> None:
         self.notation = self.notation.named(x, name)
 
     def differential(self, x: sp.Expr, *, jump_only: bool = False) -> Differential:
         form = differential(x, self.setting.facts)
-        if len(text(self.notation.shorten(x))) > _LONGEST_UNNAMED:
+        if not self.notation.name_of(x) and len(text(self.notation.shorten(x))) > _LONGEST_UNNAMED:
             self.name(x, "X")
         if not (x.is_Symbol or isinstance(x, Count)):
             if form.continuous and not jump_only:
@@ -86,7 +92,7 @@ class Blackboard:
 
     def drift(self, x: sp.Expr, form: Differential) -> Differential:
         """E[dX | F-], for the differential ``form`` of x."""
-        self.steps[:0] = [step for step in self.setting.law_steps(sp.Tuple(x, form.jump)) if step not in self.steps]
+        self.state_law(sp.Tuple(x, form.jump))
         mean = compensate(form, self.setting)
         if not self.setting.shows_censoring and is_subject_level(x) and self.setting.window == OBSERVED:
             mean = Differential({m: _while_observed(c) for m, c in mean.continuous.items()}, _while_observed(mean.jump))
@@ -130,7 +136,9 @@ class Blackboard:
     def outside(self, x: sp.Expr) -> sp.Expr:
         """x as users hold it, with its named parts labelled again."""
         x = self.setting.leave(x)
-        return x.xreplace({part: label for part, label in self.labels.items() if isinstance(part, Timed) and part != x})
+        return x.xreplace(
+            {part: label for part, label in self.labels.items() if isinstance(part, Timed | Equation) and part != x}
+        )
 
 
 def _while_observed(x: sp.Expr) -> sp.Expr:
@@ -158,20 +166,24 @@ def count_subscript(x: sp.Expr) -> str | None:
     if not isinstance(x, Count):
         return None
     name, event = x.key[0].name.removeprefix("N").removeprefix("_"), key_event(x.key)
-    label = name or ("" if event is None else str(event))
+    label = name or ("" if event is None else subscript(event))
     return label if label.isdigit() or not label else f"_{label}"
 
 
-def doob_meyer(process: Any, law: Law) -> tuple[Compensator, Martingale]:
+def doob_meyer(process: Any, law: Law) -> tuple[Any, Any]:
     """Split X into its compensator Λ, which is predictable and starts at 0, and the martingale M = X - Λ.
 
     X is any function of time, counts, hazards, integrals and totals. The filtration is the law's, enlarged by any
-    covariates that X mentions.
+    covariates that X mentions. The results are a ``Compensator`` and a ``Martingale``, or for a matrix two matrices.
     """
+    if is_matrix(process):
+        matrix = as_matrix_process(process)
+        drift = MatrixProcess(matrix(t).applyfunc(lambda x: doob_meyer(x, law)[0](t)), matrix.states).named("Λ")
+        return drift, (matrix - drift).named("M")
     board, (x,) = Blackboard.of(require_law(law), process)
     body = assemble(board.drift(x, board.differential(x)), board.setting.facts)
-    subscript = count_subscript(x)
-    names = ("", "") if subscript is None else ("Λ" + subscript, "M" + subscript)
+    mark = count_subscript(x)
+    names = ("", "") if mark is None else ("Λ" + mark, "M" + mark)
     board.name(body, names[0])
     board.write("integrate", body if names[0] else shown("compensator", x), body)
     outside = labelled(board.outside(body), names[0], law._table, (board.setting.leave(x), Str(names[1])))

@@ -1,4 +1,4 @@
-"""The algebra of one subject: ΔN_h ΔN_k = δ_hk ΔN_h, Y² = Y, Y ΔN = ΔN, and the linearity of totals."""
+"""The algebra of one subject: ΔN_h ΔN_k = δ_hk ΔN_h, Y² = Y, Y ΔN = ΔN, one state at a time. Totals are linear."""
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -8,7 +8,20 @@ import attrs
 import sympy as sp
 
 from cadlag.calculus.rational import expanded
-from cadlag.expressions.nodes import Count, CovariateValue, If, Jump, LastJump, Left, Risk, Total, indicator, t
+from cadlag.expressions.nodes import (
+    Count,
+    CovariateValue,
+    If,
+    InState,
+    Jump,
+    LastJump,
+    Left,
+    Risk,
+    Total,
+    indicator,
+    key_source,
+    t,
+)
 from cadlag.expressions.structure import (
     component_keys,
     is_leaf,
@@ -40,13 +53,18 @@ class Facts:
         values: dict[sp.Basic, sp.Basic] = {}
         fresh: set[sp.Tuple] = set()
         gates = list(gates)
+        states = {state for gate in gates if (state := gate_state(gate)) is not None}
+        observed = not all(map(is_state_gate, gates))
         for gate in gates:
             fresh |= gate.watched if isinstance(gate, Risk) else self.risk_keys(gate)
             values |= {node: value for cause, node, value in self.revealed if cause == gate}
         for node in surface(x) if gates else ():
             if is_own_jump(node) and any(map(is_own_jump, gates)):
                 values[node] = sp.Integer(node in gates)
-            elif isinstance(node, Risk) and node.time == t and node.watched <= fresh:
+            elif states and (state := gate_state(node)) is not None:
+                if is_state_gate(node) or state not in states:
+                    values[node] = sp.Integer(state in states)
+            elif isinstance(node, Risk) and node.time == t and observed and node.watched <= fresh:
                 values[node] = sp.S.One
             elif _is_own_past(node) and fresh >= set(component_keys(node)):
                 values[node] = sp.S.Zero
@@ -64,9 +82,18 @@ def _is_own_past(x: sp.Basic) -> bool:
     return isinstance(x, Left) and isinstance(x.args[0], Count | LastJump) and x.args[0].time == t
 
 
+def is_state_gate(x: sp.Basic) -> bool:
+    return isinstance(x, Left) and isinstance(x.args[0], InState) and x.args[0].time == t
+
+
+def gate_state(x: sp.Basic) -> sp.Basic | None:
+    """The state that the subject was in just before t if x is 1, where x tells."""
+    return x.args[0].args[0] if is_state_gate(x) else key_source(x.args[0].key) if is_own_jump(x) else None
+
+
 def is_gate(x: sp.Basic) -> bool:
-    """Whether x is one of the subject's two kinds of indicator: a jump, or an at-risk process."""
-    return is_own_jump(x) or (isinstance(x, Risk) and x.time == t)
+    """Whether x is one of the subject's indicators: of a jump, of being at risk, or of the state just before t."""
+    return is_own_jump(x) or is_state_gate(x) or (isinstance(x, Risk) and x.time == t)
 
 
 def finite_values(x: sp.Basic) -> tuple[sp.Expr, ...]:
@@ -128,12 +155,16 @@ def _product_terms(x: sp.Expr, facts: Facts) -> Terms:
     ]
     gates = {base for _, base in factors if is_gate(base)}
     jumps = list(filter(is_own_jump, gates))
-    if len(jumps) > 1:
+    states = set(map(gate_state, gates)) - {None}
+    if len(jumps) > 1 or len(states) > 1:
         return {}
-    keys = frozenset(key for gate in gates - set(jumps) for key in gate.watched)
+    risks = [gate for gate in gates if isinstance(gate, Risk)]
+    keys = frozenset(key for risk in risks for key in risk.watched)
     if jumps:
         keys -= facts.risk_keys(jumps[0])
-    gate = sp.Mul(*jumps) * (Risk(keys, t) if keys or (gates and not jumps) else 1)
+    gate = sp.Mul(*jumps) * (Risk(keys, t) if keys or (risks and not jumps) else 1)
+    if states and not (jumps and gate_state(jumps[0]) is not None):
+        gate *= ordered(filter(is_state_gate, gates))[0]
     rest = facts.given(sp.Mul(*(factor for factor, base in factors if base not in gates)), gates)
     rest = sp.Mul(*(_lowest_power(factor) for factor in sp.Mul.make_args(rest)))
     opened = expand_in(rest, is_subject_level, lambda arg: subject_terms(arg, facts))

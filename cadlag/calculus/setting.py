@@ -1,5 +1,6 @@
 """A law in the form that the rules use."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -11,10 +12,11 @@ from cadlag.calculus.differential import Differential, differential
 from cadlag.calculus.reduction import NO_FACTS, Facts, finite_values
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.limits import rewrite
-from cadlag.expressions.nodes import OBSERVED, WINDOW, Count, Jump, Risk, t
+from cadlag.expressions.nodes import OBSERVED, WINDOW, Count, Jump, Risk, Window, t
 from cadlag.expressions.notation import Notation
-from cadlag.expressions.printing import shown, text
-from cadlag.expressions.structure import component_keys, ordered, substitute, surface
+from cadlag.expressions.printing import text
+from cadlag.expressions.structure import component_keys, ordered, parts, substitute, surface
+from cadlag.expressions.templates import shown
 from cadlag.processes.law import Law, increment
 
 
@@ -54,7 +56,7 @@ class Setting:
             Step("law", shown("expect", shown("d", Count(k, t))), increment(body)) for k, body in table if k in keys
         ]
 
-    def derivation(self, steps: list[Step], notation: Notation) -> Derivation:
+    def derivation(self, steps: Iterable[Step], notation: Notation) -> Derivation:
         def outside(x: sp.Expr) -> sp.Expr:
             return self.leave(_swap(x, WINDOW, self.window))
 
@@ -67,7 +69,7 @@ class Setting:
 
 
 def _swap(x: sp.Expr, old: sp.Expr, new: sp.Expr) -> sp.Expr:
-    return rewrite(x, lambda part: new if part == old else part) if x.has(old) else x
+    return rewrite(x, lambda part: new if part == old else part) if old in parts(x, (Risk, Window)) else x
 
 
 def require_law(law: Any) -> Law:
@@ -86,7 +88,7 @@ def require_governed(x: sp.Expr, law: Law) -> None:
 
 
 def shows_censoring(law: Law | None, *expressions: sp.Expr) -> bool:
-    return any(x.has(Risk) for x in (*expressions, *([] if law is None else [law._table])))
+    return any(parts(x, Risk) for x in (*expressions, *([] if law is None else [law._table])))
 
 
 def setting_for(law: Law | None, *expressions: sp.Expr, for_proof: bool = False) -> Setting:
@@ -101,12 +103,12 @@ def _setting(law: Law | None, shows_censoring: bool, window: sp.Expr) -> Setting
     for key, body in () if law is None else law._table:
         count = Count(key, t)
         rates[count] = rate = differential(_swap(body, WINDOW, window), NO_FACTS)
-        parts = [*rate.continuous.values(), rate.jump]
-        for variable in ordered(node for part in parts for node in surface(part) if finite_values(node)):
+        terms = [*rate.continuous.values(), rate.jump]
+        for variable in ordered(node for part in terms for node in surface(part) if finite_values(node)):
             possible = [
                 value
                 for value in finite_values(variable)
-                if not all(is_zero(substitute(part, {variable: value}), NO_FACTS) for part in parts)
+                if not all(is_zero(substitute(part, {variable: value}), NO_FACTS) for part in terms)
             ]
             if len(possible) == 1 and not (isinstance(variable, Risk) and possible == [0]):
                 revealed.append((Jump(count), variable, possible[0]))

@@ -65,6 +65,7 @@ def _length(x: sp.Basic) -> int:
     return 1 if is_leaf(x) or not x.args else sum(map(_length, x.args)) + (not isinstance(x, Reciprocal))
 
 
+@lru_cache(maxsize=16384)
 def tidy_jump(x: sp.Expr, facts: Facts) -> sp.Expr:
     """A jump as a sum over what jumps, each with its tidied coefficient."""
 

@@ -7,36 +7,29 @@ from typing import Any
 
 import attrs
 import sympy as sp
-from sympy.core.function import AppliedUndef
 from sympy.core.symbol import Str
 
 from cadlag.calculus.assembly import assemble
+from cadlag.calculus.baselines import baseline_estimates
 from cadlag.calculus.cases import is_zero
-from cadlag.calculus.differential import differential
-from cadlag.calculus.linearisation import Linearisation, against
+from cadlag.calculus.compensation import compensate
+from cadlag.calculus.differential import Differential, differential
+from cadlag.calculus.linearisation import Error, Linearisation, against, is_estimate
 from cadlag.calculus.operations import Blackboard
 from cadlag.calculus.rational import OneOver
-from cadlag.calculus.reduction import NO_FACTS, Facts, add_terms, expand_in, subject_terms
-from cadlag.calculus.setting import Setting, require_law, setting_for
+from cadlag.calculus.reduction import Facts, add_terms
+from cadlag.calculus.setting import Setting, require_law
+from cadlag.calculus.systems import System, as_system
 from cadlag.calculus.tidying import tidy
-from cadlag.errors import CannotDerive
+from cadlag.expressions.equations import Solution, Spread, as_matrix
 from cadlag.expressions.limits import replace
-from cadlag.expressions.nodes import Count, Hazard, Left, Product, Reciprocal, Stieltjes, Total, t
-from cadlag.expressions.printing import shown, text
+from cadlag.expressions.nodes import Hazard, Left, Product, Reciprocal, Stieltjes, Total, t
+from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
-from cadlag.expressions.structure import is_random, is_subject_level, unknown_hazards
+from cadlag.expressions.structure import is_subject_level, parts, surface
+from cadlag.expressions.templates import Name, shown, shown_matrix
 from cadlag.processes.law import Law
-
-
-@attrs.frozen
-class _Term:
-    """A part of a component's compensator: a subject's ``exposure``, against a ``baseline`` that all subjects share."""
-
-    count: Count
-    exposure: sp.Expr
-    baseline: sp.Expr
-    #: The indicator of the subjects whose jumps belong to this part.
-    share: sp.Expr = sp.S.One
+from cadlag.processes.matrices import MatrixProcess
 
 
 @lru_cache(maxsize=256)
@@ -46,39 +39,114 @@ def derive_variance(estimator: sp.Expr, law: Law) -> Process:
     if is_subject_level(x):
         raise ValueError(f"{text(x)} differs between subjects, so it is no estimator. Sum over them with total().")
     board.name(x, "X̂")
-    estimates = _baseline_estimates(board, x)
-    linearisation = Linearisation(board)
-    error = linearisation.of_estimator(x)
-    if not error:
+    if not any(map(is_estimate, surface(x))):
         raise ValueError(f"{text(x)} is not driven by any counting process, so the law gives it no variance.")
-    if x not in linearisation.targets:
-        board.write("chain rule", x - linearisation.target(x), linearisation.as_sum(error), "≈")
-    brackets = {}
-    for m, n in itertools.combinations_with_replacement(dict.fromkeys(basic for _, basic in error), 2):
-        bracket = board.optional_variation(m, n) if estimates is None else board.predictable_variation(m, n)
-        symbol = shown("square" if estimates is None else "angle", m if m == n else shown("pair", m, n))
-        if bracket != 0:
-            plugged = _plug_in(bracket, linearisation.targets, estimates or {}, board)
-            board.write("plug in", symbol, plugged, "→")
-            brackets[m, n] = brackets[n, m] = symbol, plugged
-    # ⟨∫ H dM, ∫ K dM′⟩ = ∫ H K d⟨M, M′⟩, gathered by the product of the coefficients.
-    weights = add_terms(
-        ((c * d, brackets[m, n]), h * k)
-        for ((c, m), h), ((d, n), k) in itertools.product(error.items(), repeat=2)
-        if (m, n) in brackets
-    )
-    formal = sp.Add(*(c * against(linearisation.target(h), symbol) for (c, (symbol, _)), h in weights.items()))
-    variance = _gathered(((c, h, plugged) for (c, (_, plugged)), h in weights.items()), board.setting.facts)
+    brackets = _Brackets(board, baseline_estimates(board, x), Linearisation(board))
+    brackets.linearisation.require_smooth(x)
+    if any(map(is_estimate, parts(x, Solution))):
+        system = as_system(x, brackets.linearisation)
+        whole = brackets.spread(system)
+        pairs = itertools.combinations_with_replacement(system.gradient.items(), 2)
+        variance = sp.Add(*((1 if a == b else 2) * g * h * whole.entry(a, b) for (a, g), (b, h) in pairs))
+        board.write("variance", shown("variance", x), variance, "≈")
+        return board.finish(Process, board.outside(variance))
+    error = brackets.linearisation.error(x)
+    if x not in brackets.linearisation.targets:
+        board.write("chain rule", x - brackets.linearisation.target(x), brackets.linearisation.as_sum(error), "≈")
+    formal, variance = brackets.covariance(error, error)
     board.write("variance", shown("variance", x), formal, "≈")
     board.write("plug in", formal, variance, "→")
     return board.finish(Process, board.outside(variance))
 
 
-def _gathered(parts: Iterable[tuple[sp.Expr, sp.Expr, sp.Expr]], facts: Facts) -> sp.Expr:
+def derive_covariance(product: MatrixProcess, law: Law) -> Process:
+    """The estimated covariance of all the entries of a matrix product integral, taken row by row, as one node."""
+    board, (x,) = Blackboard.of(law, next(entry for entry in product._expr if isinstance(entry, Solution)))
+    brackets = _Brackets(board, baseline_estimates(board, x), Linearisation(board))
+    rows = sp.Tuple(*(sp.Tuple(*row) for row in sp.eye(product.shape[0]).tolist()))
+    return board.finish(Process, brackets.spread(attrs.evolve(as_system(x, brackets.linearisation), starts=rows)))
+
+
+@attrs.define
+class _Brackets:
+    """The covariations of errors. Each pair of basic martingales goes through the calculus once."""
+
+    board: Blackboard
+    #: The estimate of each baseline, or None if the optional variation is to be used.
+    estimates: dict[Any, sp.Expr] | None
+    linearisation: Linearisation
+    _known: dict[frozenset[sp.Expr], tuple[sp.Expr, sp.Expr]] = attrs.Factory(dict)
+
+    def _symbol(self, m: sp.Expr, n: sp.Expr) -> sp.Expr:
+        return shown("square" if self.estimates is None else "angle", m if m == n else shown("pair", m, n))
+
+    def _basic(self, m: sp.Expr, n: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """The bracket as a symbol, and with the estimates plugged in. One that is 0 is not written down."""
+        if (key := frozenset([m, n])) not in self._known:
+            board = self.board
+            if self.estimates is not None and _are_orthogonal(m, n, board.setting):
+                bracket = sp.S.Zero
+            else:
+                bracket = (
+                    board.optional_variation(m, n) if self.estimates is None else board.predictable_variation(m, n)
+                )
+            if bracket != 0:
+                bracket = _plug_in(bracket, self.linearisation.targets, self.estimates or {}, board)
+                board.write("plug in", self._symbol(m, n), bracket, "→")
+            self._known[key] = self._symbol(m, n), bracket
+        return self._known[key]
+
+    def covariance(self, first: Error, second: Error) -> tuple[sp.Expr, sp.Expr]:
+        """By ⟨∫ H dM, ∫ K dM′⟩ = ∫ H K d⟨M, M′⟩: in brackets, and with the estimates plugged in."""
+        weights = add_terms(
+            ((c * d, self._basic(m, n)), h * k)
+            for ((c, m), h), ((d, n), k) in itertools.product(first.items(), second.items())
+            if self._basic(m, n)[1] != 0
+        )
+        formal = sp.Add(*(c * against(self.linearisation.target(h), symbol) for (c, (symbol, _)), h in weights.items()))
+        return formal, _gathered(((c, h, v) for (c, (_, v)), h in weights.items()), self.board.setting.facts)
+
+    def spread(self, system: System) -> Spread:
+        """The covariance of a system's solutions, whose error Duhamel's formula gives."""
+        board, equation, noise = self.board, system.equation, []
+        errors = {m: error for m, z in enumerate(equation.integrators) if (error := self.linearisation.error(z))}
+        for (m, first), (n, second) in itertools.combinations_with_replacement(errors.items(), 2):
+            if (covariation := self.covariance(first, second)[1]) != 0:
+                noise.append(sp.Tuple(m, n, covariation))
+                deltas = (shown("δ", equation.integrators[k]) for k in (m, n))
+                board.write("plug in", self._symbol(*deltas), covariation, "→")
+        # Without atoms the target is continuous, and the estimate at s stands for it as well as its left limit does.
+        after = sp.sympify(not board.setting.has_ties)
+        whole = Spread(equation, system.names, system.starts, sp.Tuple(*noise), after, sp.Tuple(), t)
+        x, F, Z, flow = (Name(Str(name)) for name in ("x", "F", "Z", "Φ"))
+        values = dict(zip(equation.unknowns, (x if after else Left(x) for x in equation.unknowns), strict=True))
+        onward = shown("onward", flow)
+        board.write("system", x, shown("from", equation, shown_matrix(system.starts.args)))
+        board.write("integrators", Z, shown_matrix([[z] for z in equation.integrators]))
+        board.write("coefficients", F, shown_matrix([fs.xreplace(values) for _, fs in equation.args]))
+        board.write("derivative", flow, shown("matrix product", shown_matrix(as_matrix(equation))))
+        board.write("Duhamel", shown("δ", x), shown("transported", shown("δ", Z), F, onward), "≈")
+        board.write(
+            "covariance", shown("variance", x), shown("sandwich", F, onward, self._symbol(*[shown("δ", Z)] * 2)), "≈"
+        )
+        return whole
+
+
+def _are_orthogonal(m: sp.Expr, n: sp.Expr, setting: Setting) -> bool:
+    """Whether the rules give the bracket 0 at once, as for most pairs in a large graph. Nothing is written down."""
+    if m == n or not all(isinstance(node, Total | Stieltjes) for node in surface(m + n)):
+        return False
+    mean = compensate(
+        Differential({}, differential(m, setting.facts).jump * differential(n, setting.facts).jump), setting
+    )
+    return all(is_zero(part, setting.facts) for part in (*mean.continuous.values(), mean.jump))
+
+
+def _gathered(given: Iterable[tuple[sp.Expr, sp.Expr, sp.Expr]], facts: Facts) -> sp.Expr:
     """Σ c ∫ H dV over the parts (c, H, V), with the integrals in each V opened and like ones joined."""
     integrands = add_terms(
         ((c, node.integrator), number * h * node.integrand) if isinstance(node, Stieltjes) else ((c, node), number * h)
-        for c, h, bracket in parts
+        for c, h, bracket in given
         for node, number in bracket.as_coefficients_dict().items()
     )
     return sp.Add(*(tidy(c, facts) * against(tidy(h, facts), z) for (c, z), h in integrands.items()))
@@ -88,13 +156,13 @@ def _plug_in(
     bracket: sp.Expr, targets: dict[sp.Expr, sp.Expr], baselines: dict[Any, sp.Expr], board: Blackboard
 ) -> sp.Expr:
     """The bracket with each target replaced by its estimate, and each baseline by its own."""
-    estimates = dict(baselines)
+    estimates = {baseline: x for baseline, x in baselines.items() if baseline in parts(bracket, Hazard)}
     for estimate, target in targets.items():
         number, node = target.as_coeff_Mul()
-        if isinstance(node, Stieltjes | Product) and node != estimate:
+        if node != estimate and node in parts(bracket, (Stieltjes, Product)):
             estimates.setdefault(node, estimate / number)
     for baseline, estimate in baselines.items():
-        if bracket.has(baseline):
+        if baseline in estimates:
             board.write("estimate", baseline, estimate, "→")
     # P₋/P*₋ becomes 1 even where P has fallen to 0, since the target has not.
     ratios = {
@@ -102,84 +170,3 @@ def _plug_in(
     }
     facts = board.setting.facts
     return assemble(differential(replace(bracket.xreplace(ratios), estimates), facts), facts)
-
-
-def _baseline_estimates(board: Blackboard, x: sp.Expr) -> dict[Any, sp.Expr] | None:
-    """Restate the board's law against cumulative baselines, and return the estimate of each.
-
-    Returns None for a law without atoms that is not of that form. The optional variation then takes the place of the
-    predictable one, which is to plug each subject's jumps in for its compensator.
-    """
-    setting = board.setting
-    assert setting.law is not None
-    board.steps += setting.law_steps(x)
-    terms = _terms(setting)
-    if terms is None:
-        if setting.has_ties:
-            raise CannotDerive(
-                f"No estimate of the atoms of {setting.law!r} is known. Give each subject, for each component, "
-                "one term of the form Compensator(H, against=A)."
-            )
-        return None
-    taken = {hazard.args[0].name for hazard in unknown_hazards(sp.Tuple(x, setting.law._table))}
-    names = (name for k in itertools.count(1) if (name := "A" if k == 1 else f"A{k}") not in taken)
-    hazards: dict[sp.Expr, Hazard] = {}
-    for baseline in dict.fromkeys(term.baseline for term in terms):
-        hazards[baseline] = baseline if isinstance(baseline, Hazard) else Hazard(Str(next(names)), sp.false, t)
-        if hazards[baseline] != baseline:
-            board.write("baseline", hazards[baseline], baseline)
-    table = [
-        (
-            count.key,
-            sp.Add(*(Stieltjes(term.exposure, hazards[term.baseline]) for term in terms if term.count == count)),
-        )
-        for count in setting.rates
-    ]
-    restated = setting_for(Law._from_table(sp.Tuple(*table)), x)
-    board.setting = attrs.evolve(restated, law=setting.law, shows_censoring=setting.shows_censoring)
-    estimates = {}
-    for baseline, hazard in hazards.items():
-        own = [term for term in terms if term.baseline == baseline]
-        counts = sp.Add(*(Total(term.count if term.share == 1 else Stieltjes(term.share, term.count)) for term in own))
-        estimates[hazard] = Stieltjes(Reciprocal(sp.Add(*(Total(term.exposure) for term in own))), counts)
-    return estimates
-
-
-def _terms(setting: Setting) -> list[_Term] | None:
-    """The law as exposures against baselines, if each jump can be laid to one of them."""
-    terms = []
-    for count, rate in setting.rates.items():
-        own = []
-        for measure, coefficient in rate.continuous.items():
-            parts = {sp.S.One: coefficient} if measure != t else _by_baseline(coefficient)
-            own += [_Term(count, c, measure if measure != t else Stieltjes(shared, t)) for shared, c in parts.items()]
-        atoms = sp.Add(*(differential(Stieltjes(term.exposure, term.baseline), NO_FACTS).jump for term in own))
-        overlap = any(not is_zero(a.exposure * b.exposure, NO_FACTS) for a, b in itertools.combinations(own, 2))
-        if overlap or not is_zero(atoms - rate.jump, NO_FACTS) or any(_has_unknowns(term.exposure) for term in own):
-            return None
-        terms += (
-            [attrs.evolve(term, share=tidy(_support(term.exposure), NO_FACTS)) for term in own] if len(own) > 1 else own
-        )
-    return terms
-
-
-def _by_baseline(intensity: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-    """An intensity as a mapping from each factor that all subjects share to the exposure that it multiplies."""
-    monomials = subject_terms(intensity, NO_FACTS)
-    if len(monomials) == 1:
-        return {shared: own for own, shared in monomials.items()}
-    factors = sp.Mul.make_args(intensity)
-    own = sp.Mul(*filter(is_subject_level, factors))
-    shared = sp.Mul(*itertools.filterfalse(is_subject_level, factors))
-    parts = expand_in(own, _has_unknowns)
-    return (
-        {sp.S.One: intensity} if any(map(is_random, parts)) else {shared * unknown: c for unknown, c in parts.items()}
-    )
-
-
-def _has_unknowns(x: sp.Basic) -> bool:
-    return bool(x.has(AppliedUndef, Hazard))
-
-
-def _support(exposure: sp.Expr) -> sp.Expr:
-    return exposure * Reciprocal(exposure)

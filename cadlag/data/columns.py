@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import re
 from collections.abc import Hashable, Mapping
 from decimal import Decimal
 from numbers import Real
@@ -62,7 +63,7 @@ def _from_frame(table: Any) -> dict[Hashable, Array]:
     columns: dict[Hashable, Array] = {}
     for series in frame.iter_columns():
         columns[series.name] = column = np.array(series.to_numpy())
-        if column.dtype.kind in "OUS":
+        if column.dtype.kind in "US" or (column.dtype.kind == "O" and series.null_count()):
             columns[series.name] = np.where(series.is_null().to_numpy(), None, column.astype(object))  # type: ignore[call-overload]
     return columns
 
@@ -82,7 +83,7 @@ def pick(columns: Mapping[Hashable, Array], name: Hashable, cure: str) -> Array:
 
 
 def _missing(column: Array) -> Array:
-    if column.dtype.kind == "O":
+    if column.dtype.kind == "O" and set(map(type, column.tolist())) != {str}:
         return np.array([x is None or type(x).__name__ in ("NAType", "NaTType") or x != x for x in column], dtype=bool)
     return np.isnan(column) if column.dtype.kind in "fmM" else np.zeros(len(column), dtype=bool)
 
@@ -108,12 +109,26 @@ def as_numbers(name: Hashable, column: Array) -> Array:
         raise DataError(f"Column {name!r} holds dates. Subtract each subject's start date to get durations.")
     if column.dtype.kind not in "biuf":
         wrong = np.array([not isinstance(x, Real | Decimal | np.bool_) for x in column], dtype=bool)
-        refuse(
-            wrong, f"Column {name!r} holds what is not a number", "Convert it, coding a category as 0 and 1.", column
-        )
-    numbers = column.astype(float, copy=False)
+        words = np.array([not re.fullmatch(r"\s*-?[0-9.]+\s*", str(x)) for x in column], dtype=bool)
+        cure = "Correct those cells. A category must be coded as 0 and 1."
+        refuse(wrong & words, f"Column {name!r} holds what is not a number", cure, column)
+        refuse(wrong, f"Column {name!r} holds numbers as text", "Convert it, as with pandas.to_numeric.", column)
+    numbers = widened(column)
     refuse(np.isinf(numbers), f"Column {name!r} is infinite", "Give a finite number.", numbers)
     return numbers
+
+
+def widened(values: Any) -> Array:
+    """The values in double precision. A single-precision 0.1 becomes 0.1, and not 0.10000000149."""
+    narrow = np.asarray(values)
+    wide = narrow.astype(float, copy=False)
+    if narrow.dtype.kind == "f" and narrow.itemsize < 8:
+        with np.errstate(all="ignore"):
+            for digits in range(8, 2, -1):
+                scale = 10.0 ** np.maximum(digits - np.ceil(np.log10(abs(wide))), 0)
+                short = np.rint(narrow * scale) / scale
+                wide = np.where(short.astype(narrow.dtype) == narrow, short, wide)
+    return wide
 
 
 def as_codes(column: Array) -> tuple[list[Any], Array]:
@@ -126,7 +141,11 @@ def as_codes(column: Array) -> tuple[list[Any], Array]:
     if column.dtype.kind != "O":
         values, codes = np.unique(column, return_inverse=True)
         return (list(values) if column.dtype.kind in "mM" else values.tolist()), codes
-    cells = [x.item() if isinstance(x, np.generic) else x for x in column]
-    labels = sorted(set(cells), key=lambda x: (0, x) if isinstance(x, Real) else (1, str(x)))
+    cells = column.tolist()
+    labels = sorted({x.item() if isinstance(x, np.generic) else x for x in set(cells)}, key=_numbers_first)
     position = {label: i for i, label in enumerate(labels)}
-    return labels, np.array([position[x] for x in cells], dtype=np.intp)
+    return labels, np.fromiter(map(position.__getitem__, cells), dtype=np.intp, count=len(cells))
+
+
+def _numbers_first(x: Any) -> tuple[int, Any]:
+    return (0, x) if isinstance(x, Real) else (1, str(x))

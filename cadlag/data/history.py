@@ -12,6 +12,7 @@ import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_codes, as_numbers, pick, read_columns, refuse
+from cadlag.data.transitions import refuse_subjects, require_paths, state_codes
 from cadlag.errors import DataError
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ _CENSORING_CODES = (0, "0", "censored", "Censored", "CENSORED")
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class EventHistory:
-    """The follow-up of a sample of subjects. Build one with ``from_frame`` or ``from_times``.
+    """The follow-up of a sample of subjects. Build one with ``from_frame``, ``from_times`` or ``from_transitions``.
 
     A row is at risk on (entry, time]. With no entry column it is at risk on [0, time], so an event at 0 counts.
     Times within a relative 1e-12 are one time. The history holds its own copy of the data.
@@ -39,6 +40,11 @@ class EventHistory:
     _subject: Array | None
     _columns: dict[Hashable, Array]
     _event_name: Hashable
+    #: The states, in order, if the events are transitions. Each cause is then a pair of them.
+    states: tuple[Any, ...] = ()
+    #: Each row's state, as a position among the states.
+    _source: Array | None = None
+    _id_name: Hashable = None
 
     @classmethod
     def from_frame(
@@ -75,25 +81,13 @@ class EventHistory:
         """
         columns = read_columns(frame)
         roles = {"time": time, "event": event, "entry": entry, "weight": weight, "id": id}
-        used = {
-            role: pick(columns, name, f"Name the right one with {role}=.")
-            for role, name in roles.items()
-            if name is not None or role in ("time", "event")
-        }
-        if not len(used["time"]):
-            raise DataError("The table has no rows. Check the filter that made it.")
-        numbers = {role: as_numbers(roles[role], used[role]) for role in ("time", "entry", "weight") if role in used}
-        for role, values in numbers.items():
-            cure = "Weights are frequencies." if role == "weight" else "Measure time from an earlier origin."
-            refuse(values < 0, f"Column {roles[role]!r} is negative", cure, values)
+        used, numbers = _by_role(columns, roles, optional=("entry", "weight", "id"))
         if entry is not None:
             refuse(
                 numbers["entry"] >= numbers["time"] * (1 - TIME_TOLERANCE),
                 f"The entry {entry!r} is not before the time {time!r}",
                 "A row is at risk on (entry, time], so correct those rows or drop them.",
             )
-        if weight is not None and not numbers["weight"].any():
-            raise DataError(f"Column {weight!r} is 0 in every row, which leaves no subject. Check the weights.")
         labels, code = _event_codes(event, used["event"], censored, causes)
         subject = None if id is None else as_codes(used["id"])[1]
         history = cls(
@@ -114,6 +108,119 @@ class EventHistory:
             stops, events = np.append(stops, end), [*events, 0]
         table = {"id": np.zeros(len(stops), dtype=int), "time": stops, "event": events}
         return cls.from_frame(table, id="id", causes=[1] if marks is None else None)
+
+    @classmethod
+    def from_transitions(
+        cls,
+        frame: Any,
+        graph: Any = None,
+        *,
+        id: Hashable = "id",
+        start: Hashable = "start",
+        stop: Hashable = "stop",
+        source: Hashable = "source",
+        target: Hashable = "target",
+        weight: Hashable | None = None,
+        censored: Any = None,
+    ) -> "EventHistory":
+        """Read paths through states. In each row a subject is in ``source`` on (start, stop], and moves to ``target``.
+
+        A row ends without a transition if its target is "censored", "cens" or its own source, or the code given as
+        ``censored``. With a ``StateGraph``, the states take its order and any transition that it lacks is refused.
+        Without one they keep their order of first appearance.
+        """
+        columns = read_columns(frame)
+        roles = {"id": id, "start": start, "stop": stop, "source": source, "target": target, "weight": weight}
+        used, numbers = _by_role(columns, roles, optional=("weight",))
+        refuse_subjects(
+            numbers["start"] >= numbers["stop"] * (1 - TIME_TOLERANCE),
+            used["id"],
+            lambda row: f"stops at {numbers['stop'][row]:g}, which is not after the start {numbers['start'][row]:g},",
+            "A subject makes at most one transition at a time: merge those rows, or separate their times.",
+        )
+        states, before, after = state_codes(
+            used["source"], used["target"], censored, () if graph is None else graph.states
+        )
+        pairs, code = as_codes(np.where(before == after, 0, 1 + before * len(states) + after))
+        edges = tuple((states[h], states[j]) for h, j in (divmod(pair - 1, len(states)) for pair in pairs if pair))
+        history = cls(
+            edges,
+            numbers["stop"],
+            code + (pairs[0] != 0),
+            numbers["start"],
+            numbers.get("weight"),
+            as_codes(used["id"])[1],
+            columns,
+            target,
+            tuple(states),
+            before,
+            id,
+        )
+        require_paths(numbers, (before, after), history._previous_row, used["id"], states)
+        if graph is not None:
+            history._require_graph(graph)
+        return history._joined({"id": id, "weight": weight, "entry": start, "time": stop})
+
+    def _require_graph(self, graph: Any) -> None:
+        assert self._source is not None
+        self._require_among(graph.edges)
+        source = self._source
+        refuse_subjects(
+            np.array([state not in graph.states for state in self.states])[source],
+            self._subject_names,
+            lambda row: f"is in the state {self.states[source[row]]!r}, which the graph lacks,",
+            f"The graph's states are {list(graph.states)}.",
+        )
+
+    @property
+    def _subject_names(self) -> Array:
+        return np.arange(len(self)) if self._id_name is None else self._columns[self._id_name]
+
+    def _require_among(self, edges: Sequence[Any]) -> None:
+        """Refuse a transition that is not one of the edges."""
+        for code, (source, target) in enumerate(self.causes, start=1):
+            if (source, target) not in edges:
+                refuse_subjects(
+                    self._code == code,
+                    self._subject_names,
+                    lambda _: f"moves from {source!r} to {target!r}, a transition that the graph lacks,",  # noqa: B023
+                    "Correct the row, or add the transition. If that target means censoring, name it with censored=.",
+                )
+
+    def _state_code(self, state: Any, edges: Sequence[Any]) -> int:
+        """The position of a state whose transitions, in and out, are these. It is -1 if no subject is ever there."""
+        self._require_states()
+        self._require_among([edge for edge in self.causes if edge in edges or state not in edge])
+        if state not in self.states:
+            message = f"The data have the states {list(self.states)}, and none is {state!r}, so it stays empty."
+            warnings.warn(f"{message} Correct the name, or pass the graph to from_transitions.", stacklevel=4)
+        return self.states.index(state) if state in self.states else -1
+
+    def _as_paths(self, origin: Any = None) -> "EventHistory":
+        """This history if it has states, and otherwise as competing risks: each cause is a state, reached from one."""
+        if self._source is not None:
+            return self
+        refuse(
+            (self._previous_row >= 0) & (self._code[self._previous_row] > 0),
+            "A subject is followed after its event, which competing risks do not allow,",
+            "Keep first events only, or give states with EventHistory.from_transitions.",
+        )
+        if (origin := "event-free" if origin is None else origin) in self.causes:
+            raise DataError(
+                f"{origin!r} is a cause and the first state. If it means censoring, name it with censored=."
+            )
+        edges, source = tuple((origin, cause) for cause in self.causes), np.zeros(len(self), dtype=np.intp)
+        return attrs.evolve(self, causes=edges, states=(origin, *self.causes), source=source)
+
+    def _require_states(self) -> None:
+        if self._source is None:
+            raise DataError("The formula uses states, and these data have none. Use EventHistory.from_transitions.")
+
+    @cached_property
+    def _target(self) -> Array:
+        """Each row's state after its end."""
+        targets = np.array([0, *(self.states.index(target) for _, target in self.causes)])
+        return np.where(self._code > 0, targets[self._code], self._source)  # type: ignore[arg-type]
 
     def _joined(self, roles: dict[str, Any]) -> "EventHistory":
         """This history with each subject's rows checked against each other, and given entries if they have none."""
@@ -144,7 +251,11 @@ class EventHistory:
     @cached_property
     def _order(self) -> Array:
         """The rows, by subject and then by time."""
-        return np.arange(len(self)) if self._subject is None else np.lexsort((self._time, self._subject))
+        if self._subject is None:
+            return np.arange(len(self))
+        steps = np.diff(self._subject)
+        in_order = ((steps > 0) | ((steps == 0) & (np.diff(self._time) >= 0))).all()
+        return np.arange(len(self)) if in_order else np.lexsort((self._time, self._subject))
 
     @cached_property
     def _previous_row(self) -> Array:
@@ -177,6 +288,9 @@ class EventHistory:
 
     def _cause_code(self, event: Any, name: str) -> int:
         """The code of the cause that a counting process counts, or -1 if no row has it."""
+        if isinstance(event, tuple):  # a transition that nobody made is no sign of a mistake
+            self._require_states()
+            return self.causes.index(event) + 1 if event in self.causes else -1
         if event is None and name not in self.causes:
             if len(self.causes) > 1:
                 raise DataError(
@@ -212,6 +326,9 @@ class EventHistory:
             None if self._subject is None else as_codes(self._subject[rows])[1],
             {name: column[rows] for name, column in self._columns.items()},
             self._event_name,
+            self.states,
+            None if self._source is None else self._source[rows],
+            self._id_name,
         )
 
     def to_frame(self) -> "pd.DataFrame":
@@ -223,7 +340,7 @@ class EventHistory:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, EventHistory):
             return NotImplemented
-        arrays = ("_time", "_code", "_entry", "_weight", "_subject")
+        arrays = ("_time", "_code", "_entry", "_weight", "_subject", "_source")
         same = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
         return same and self.causes == other.causes and self.to_frame().equals(other.to_frame())
 
@@ -234,6 +351,27 @@ class EventHistory:
         counts = np.bincount(self._code, minlength=len(self.causes) + 1)[1:]
         events = dict(zip(self.causes, counts.tolist(), strict=True))
         return f"EventHistory(rows={len(self)}, subjects={self.n_subjects}, events={events})"
+
+
+def _by_role(
+    columns: dict[Hashable, Array], roles: dict[str, Any], optional: Sequence[str]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The column for each role, and those of times and weights as checked numbers."""
+    used = {
+        role: pick(columns, name, f"Name the right one with {role}=.")
+        for role, name in roles.items()
+        if name is not None or role not in optional
+    }
+    if not len(next(iter(used.values()))):
+        raise DataError("The table has no rows. Check the filter that made it.")
+    measured = ("time", "entry", "start", "stop", "weight")
+    numbers = {role: as_numbers(roles[role], used[role]) for role in measured if role in used}
+    for role, values in numbers.items():
+        cure = "Weights are frequencies." if role == "weight" else "Measure time from an earlier origin."
+        refuse(values < 0, f"Column {roles[role]!r} is negative", cure, values)
+    if "weight" in numbers and not numbers["weight"].any():
+        raise DataError(f"Column {roles['weight']!r} is 0 in every row, which leaves no subject. Check the weights.")
+    return used, numbers
 
 
 def _event_codes(

@@ -1,5 +1,7 @@
 """The fixed times at which the conditions in an expression change."""
 
+from functools import lru_cache
+
 import sympy as sp
 from sympy.core.relational import Relational
 
@@ -14,11 +16,12 @@ def break_time(relation: Relational) -> sp.Expr | None:
     return -gap.subs(t, 0) / slope if gap.is_polynomial(t) else None
 
 
-def break_times(x: sp.Basic) -> list[sp.Expr]:
+@lru_cache(maxsize=65536)
+def break_times(x: sp.Basic) -> tuple[sp.Expr, ...]:
     """The times at which x breaks. Those of a kernel are times since a jump, and are left out."""
     if isinstance(x, Convolution):
-        return []
+        return ()
     own = break_time(x) if isinstance(x, Relational) else None
-    return list(
+    return tuple(
         dict.fromkeys([*([] if own is None else [own]), *(time for arg in x.args for time in break_times(arg))])
     )

@@ -7,7 +7,8 @@ import sympy as sp
 
 from cadlag.expressions.names import latex_text
 from cadlag.expressions.notation import Notation
-from cadlag.expressions.printing import Name, latex, text
+from cadlag.expressions.printing import latex, text
+from cadlag.expressions.templates import Name
 
 _RELATIONS = {"=": "=", "≈": r"\approx", "→": r"\to"}
 _INDENT = r"\quad"

@@ -7,25 +7,9 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from cadlag.errors import CannotDerive
-from cadlag.expressions.nodes import (
-    Convolution,
-    Count,
-    CovariateValue,
-    Hazard,
-    Jump,
-    JumpMean,
-    JumpSum,
-    LastJump,
-    Left,
-    Product,
-    Reached,
-    Risk,
-    Stieltjes,
-    Timed,
-    Total,
-    Window,
-    t,
-)
+from cadlag.expressions import nodes
+from cadlag.expressions.equations import Solution
+from cadlag.expressions.nodes import Convolution, CovariateValue, Hazard, Jump, Left, Reached, Risk, Timed, Total, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import (
     STEP_FUNCTIONS,
@@ -36,16 +20,20 @@ from cadlag.expressions.structure import (
     is_leaf,
     is_step,
     on_surface,
+    ordered,
+    parts,
     rebuild,
     substitute,
     surface,
 )
 
+_FROM_ZERO = (nodes.Count, nodes.Stieltjes, nodes.JumpSum, nodes.LastJump, Hazard, Convolution, Jump, Reached)
+
 
 @lru_cache(maxsize=65536)
 def left_limit(x: sp.Basic) -> sp.Basic:
     """Rewrite X(t) as X(t-)."""
-    if is_constant(x) or isinstance(x, Left | Risk | Window | CovariateValue | Convolution):
+    if is_constant(x) or isinstance(x, Left | Risk | nodes.Window | CovariateValue | Convolution):
         return x
     if isinstance(x, Jump):
         return sp.S.Zero
@@ -105,9 +93,13 @@ def start(x: sp.Expr) -> sp.Expr:
             return start(node.args[0])
         if isinstance(node, Total):
             return Total(start(node.args[0]))
-        if isinstance(node, Product):
+        if isinstance(node, nodes.Product):
             return sp.S.One
-        if isinstance(node, Count | Hazard | Stieltjes | JumpSum | LastJump | Convolution | Jump | Reached):
+        if isinstance(node, Solution):
+            return node.start[node.index]
+        if isinstance(node, nodes.InState):
+            return nodes.Initial(node.args[0])
+        if isinstance(node, _FROM_ZERO):
             return sp.S.Zero
         return node
 
@@ -142,12 +134,12 @@ def replace(x: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
 
 def require_current(x: sp.Expr, task: str) -> None:
     """Refuse an expression that reads a process at another time than t, or that has a latent variable."""
-    for node in x.atoms(Timed):
+    for node in ordered(parts(x, Timed)):
         if node.time != t:
             raise CannotDerive(
-                f"Cannot {task} {text(node)}, which is read at another time than t. Evaluate the path at that time, "
-                "or use X.stopped(time) or N.convolve(kernel)."
+                f"Cannot {task} {text(node)}, which is read at another time than t. Read the path at that time, "
+                "or use N.convolve(kernel) for a delay. A stopping time with a delay added cannot be evaluated."
             )
-    bound = {symbol for mean in x.atoms(JumpMean) for symbol in mean.args[1]}
+    bound = {symbol for mean in parts(x, nodes.JumpMean) for symbol in mean.args[1]}
     for symbol in filter(is_latent, x.free_symbols - bound):
         raise CannotDerive(f"Cannot {task} the latent variable {text(symbol)}. Use a Covariate or a Symbol for it.")

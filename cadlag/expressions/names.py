@@ -19,6 +19,7 @@ _ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "≠": r"{\neq}",
     "∫": r"{\int}",
     "∏": r"{\prod}",
+    "→": r"{\to}",
     "₋": "{}_{-}",
 }
 _ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}

@@ -9,11 +9,13 @@ from typing import Any
 import sympy as sp
 from sympy.core.symbol import Str
 
+from cadlag._numbers import to_fraction
+
 #: Time. In an integrand it is the variable of integration.
 t = sp.Symbol("t", nonnegative=True)
 
 
-class _Printed:
+class Printed:
     """Gives sympy's own printers the blackboard notation."""
 
     def _sympystr(self, printer: Any) -> str:
@@ -36,11 +38,12 @@ class _Printed:
         return isinstance(self, Stieltjes | JumpSum | Reached | Reciprocal)
 
 
-class Node(_Printed, sp.Expr):
+class Node(Printed, sp.Expr):
     """A real value that the calculus treats as a variable of its own."""
 
     is_commutative = True
     is_real = True
+    is_number = False
 
     def _eval_power(self, exponent: sp.Expr) -> sp.Expr | None:
         # Without this sympy would cancel Y * (1/Y) to 1.
@@ -76,19 +79,32 @@ class Timed(Node):
         return rebuilt, rebuilt != self
 
 
+def label(value: Any) -> sp.Basic:
+    """A cause, a state or a pair of states, as sympy can carry it."""
+    if isinstance(value, tuple):
+        return sp.Tuple(*map(label, value))
+    return Str(value) if isinstance(value, str) else sp.Rational(to_fraction(value))
+
+
+def label_value(x: sp.Basic) -> Any:
+    """The same as the data spell it."""
+    if isinstance(x, sp.Tuple):
+        return tuple(map(label_value, x))
+    return str(x.name) if isinstance(x, Str) else int(x) if x.is_Integer else float(x)
+
+
 def component_key(name: str, event: object) -> sp.Tuple:
-    """What identifies one component of a counting process: its name, and the cause that it counts."""
-    if event is None:
-        return sp.Tuple(Str(name))
-    return sp.Tuple(Str(name), Str(event) if isinstance(event, str) else sp.Rational(event))
+    """What identifies one component of a counting process: its name, and the cause or transition that it counts."""
+    return sp.Tuple(Str(name)) if event is None else sp.Tuple(Str(name), label(event))
 
 
-def key_event(key: sp.Tuple) -> str | int | float | None:
-    """The cause that a component counts, as the data spell it."""
-    if len(key) == 1:
-        return None
-    label = key[1]
-    return str(label.name) if isinstance(label, Str) else int(label) if label.is_Integer else float(label)
+def key_event(key: sp.Tuple) -> Any:
+    return label_value(key[1]) if len(key) == 2 else None
+
+
+def key_source(key: sp.Tuple) -> sp.Basic | None:
+    """The state that a component leaves, if it counts a transition."""
+    return key[1][0] if len(key) == 2 and isinstance(key[1], sp.Tuple) else None
 
 
 class Count(Timed):
@@ -100,6 +116,30 @@ class Count(Timed):
     @property
     def key(self) -> sp.Tuple:
         return self.args[0]
+
+
+class InState(Timed):
+    """``(state, keys, time)``: 1 if the subject is in the state. ``keys`` are the transitions into it and out of it."""
+
+    is_integer = True
+    is_nonnegative = True
+
+    @classmethod
+    def among(cls, state: sp.Basic, keys: Any) -> "InState":
+        touching = (key for key in keys if key_source(key) is not None and state in key[1])
+        return cls(state, sp.Tuple(*sorted(touching, key=sp.default_sort_key)), t)
+
+    @property
+    def moves(self) -> list[tuple[int, Count]]:
+        """Each count that changes it, after the change."""
+        return [(-1 if key_source(key) == self.args[0] else 1, Count(key, t)) for key in self.args[1]]
+
+
+class Initial(Node):
+    """``(state,)``: 1 if the subject starts in the state."""
+
+    is_integer = True
+    is_nonnegative = True
 
 
 class LastJump(Timed):
@@ -168,6 +208,30 @@ class Hazard(Timed):
         return bool(self.args[1])
 
 
+class Atoms(Str):
+    """The name of a hazard that is known, with its atoms. They are held as bytes, so that identity is by value."""
+
+    __slots__ = ("table",)
+
+    def __new__(cls, name: str, table: bytes) -> Any:
+        result = super().__new__(cls, name)
+        result.table = table
+        return result
+
+    def __getnewargs__(self) -> tuple[str, bytes]:
+        return self.name, self.table
+
+    def _hashable_content(self) -> tuple[str, bytes]:
+        return self.name, self.table
+
+
+class Stack(sp.Expr):
+    """``(entries…)``: the entries of a matrix, to be evaluated together."""
+
+    is_commutative = True
+    is_number = False
+
+
 class Stieltjes(Timed):
     """``(integrand, integrator, time)``: the pathwise integral over (0, time]."""
 
@@ -199,6 +263,9 @@ class Product(Timed):
     def integrator(self) -> sp.Expr:
         return self.args[0]
 
+    def _eval_is_extended_positive(self) -> bool | None:
+        return is_increasing(self.integrator) or None
+
 
 class JumpSum(Timed):
     """``(summand, time)``: the sum over s <= time of a summand that is 0 wherever nothing jumps."""
@@ -224,6 +291,9 @@ class Labelled(Timed):
 
 class Left(Node):
     """``(node,)``: the left limit of a right-continuous node."""
+
+    def _eval_is_extended_positive(self) -> bool | None:
+        return (isinstance(self.args[0], Product) and self.args[0].is_positive) or None
 
     def _eval_is_extended_nonnegative(self) -> bool | None:
         return self.args[0].is_nonnegative or None
@@ -280,7 +350,7 @@ class JumpMean(Node):
         return self if old in self.args[1] else None
 
 
-class Reciprocal(_Printed, sp.Function):
+class Reciprocal(Printed, sp.Function):
     """1/x, and 0 where x is 0."""
 
     is_real = True
@@ -295,7 +365,7 @@ class Reciprocal(_Printed, sp.Function):
             return sp.Mul(*map(cls, x.args))
         if x.is_Pow and x.exp.is_Integer and x.exp > 0:
             return cls(x.base) ** x.exp
-        return 1 / x if x.is_zero is False or not x.has(Node, sp.Dummy) else None
+        return 1 / x if x.is_zero is False or not x.has(Node, If, sp.Dummy) else None
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return -(self**2)
@@ -304,7 +374,7 @@ class Reciprocal(_Printed, sp.Function):
         return self.args[0].is_nonnegative or None
 
 
-class If(_Printed, sp.Expr):
+class If(Printed, sp.Expr):
     """``(condition, then, otherwise)``. It stands for sympy's Piecewise, which would pull cases out of integrals."""
 
     is_commutative = True

@@ -1,19 +1,28 @@
 """The names that a display gives to processes, so that M² is not written out as integrals."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import attrs
 import sympy as sp
 from sympy.core.symbol import Str
 
 from cadlag.errors import CannotDerive
+from cadlag.expressions.equations import Equation, is_linear
 from cadlag.expressions.limits import left_limit
 from cadlag.expressions.nodes import Jump, JumpSum, Left, Product, Stieltjes, Timed, t
-from cadlag.expressions.printing import Name, Shown
 from cadlag.expressions.structure import is_latent
+from cadlag.expressions.templates import Name, Shown
 
 _LONG = (Stieltjes, Product, JumpSum)
+
+
+def _inner_first(x: sp.Basic, seen: set[sp.Basic]) -> Iterator[sp.Basic]:
+    if x not in seen:
+        seen.add(x)
+        for arg in x.args:
+            yield from _inner_first(arg, seen)
+        yield x
 
 
 @attrs.frozen
@@ -46,8 +55,11 @@ class Notation:
 
     def covering(self, formulas: Iterable[sp.Basic]) -> "Notation":
         """This notation, with names for the integrals whose left limits and jumps the formulas take."""
+        seen: set[sp.Basic] = set()
         for formula in formulas:
-            for part in sp.postorder_traversal(formula):
+            for part in _inner_first(formula, seen):
+                if isinstance(part, Equation):
+                    self = self.named(part, self.unused("P" if is_linear(part) else "X"))
                 inner = part.args[0] if isinstance(part, Left | Jump | Product) else None
                 inner = part.integrator if isinstance(part, Stieltjes) else inner
                 node = None if inner is None else inner.as_coeff_Mul()[1]
@@ -82,7 +94,7 @@ class Notation:
                         return ratio * table[known] + visit(part - ratio * known)
             args = [visit(arg) for arg in part.args]
             # A name has no t in it, and an integral against such a constant would vanish.
-            return sp.Expr.__new__(part.func, *args) if isinstance(part, Timed | Shown) else part.func(*args)
+            return sp.Expr.__new__(part.func, *args) if isinstance(part, Timed | Shown | Equation) else part.func(*args)
 
         return visit(x)
 

@@ -13,64 +13,23 @@ from sympy.core.symbol import Str
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from cadlag.expressions import nodes
-from cadlag.expressions.names import latex_name, text_name
+from cadlag.expressions import equations, nodes
+from cadlag.expressions.names import latex_name, latex_text, text_name
 from cadlag.expressions.nodes import Reciprocal, t
-from cadlag.expressions.structure import is_constant, is_random, surface
+from cadlag.expressions.structure import is_constant, is_random, parts, surface
+from cadlag.expressions.templates import CLOSED, TEMPLATES, Name, Shown, shown, shown_matrix
 
-#: Each piece of notation, as (text, LaTeX). ``{0}`` is an argument, and ``{g0}`` the same bracketed if compound.
-_TEMPLATES = {
-    "group": ("({0})", r"\left({0}\right)"),
-    "times": ("·", r"\,"),
-    "minus": ("−", "-"),
-    "over": ("{0}/{1}", r"\frac{{{0}}}{{{1}}}"),
-    "at": ("{0}({1})", r"{0}\left({1}\right)"),
-    "left": ("{0}₋", "{{{0}}}_{{-}}"),
-    "jump": ("Δ{0}", r"\Delta {0}"),
-    "total": ("Σ{0}", r"{{{0}}}_{{\bullet}}"),
-    "indicator": ("1{{{0}}}", r"\mathbf{{1}}\{{{0}\}}"),
-    "if": ("({1} if {0} else {2})", r"\left({1} \text{{ if }} {0} \text{{ else }} {2}\right)"),
-    "nonzero": ("{0} ≠ 0", r"{0} \neq 0"),
-    "positive": ("{0} > 0", "{0} > 0"),
-    "integral": ("∫{0} {1}d{2}", r"\int_{{0}}^{{{3}}} {1}\,d{2}"),
-    "product": ("∏{0}(1 {1} d{2})", r"\prod_{{(0,{3}]}}\left(1 {1} d{2}\right)"),
-    "jump sum": ("Σ_{{{0}≤{1}}} {2}", r"\sum_{{{0} \le {1}}} {2}"),
-    "reached": ("max_{{{0}≤{1}}} {2}", r"\max_{{{0} \le {1}}} {2}"),
-    "last": ("T[{0}]", "T^{{{0}}}"),
-    "convolution": ("({0} ∗ d{1})", r"\left({0} \ast d{1}\right)"),
-    "draw": ("{0} = Σ {1} w.p. {2}", r"{0} = \sum {1} \text{{ w.p. }} {2}"),
-    "mean": ("E[{0} : {1}]", r"\mathbb{{E}}\left[{0} : {1}\right]"),
-    # Notation that only derivations use.
-    "d": ("d{g0}", "d{g0}"),
-    "dc": ("d{g0}ᶜ", "d{{{g0}}}^{{c}}"),
-    "Δ": ("Δ{g0}", r"\Delta {g0}"),
-    "δ": ("δ{g0}", r"\delta {g0}"),
-    "expect": ("E[{0} | F₋]", r"\mathbb{{E}}\left[{0} \mid \mathcal{{F}}_{{-}}\right]"),
-    "compensator": ("comp({0})", r"\mathrm{{comp}}\left({0}\right)"),
-    "martingale": ("mart({0})", r"\mathrm{{mart}}\left({0}\right)"),
-    "angle": ("⟨{0}⟩", r"\left\langle {0} \right\rangle"),
-    "square": ("[{0}]", r"\left[{0}\right]"),
-    "pair": ("{0}, {1}", "{0}, {1}"),
-    "variance": ("Var({0})", r"\mathrm{{Var}}\left({0}\right)"),
-    "start": ("{g0}(0)", "{g0}(0)"),
-    "against": ("{0} {1}", r"{0}\,{1}"),
-}
+_UNITS = (
+    *(sp.Symbol, sp.Abs, AppliedUndef, Name, equations.Solution),
+    *(nodes.Count, nodes.Risk, nodes.InState, nodes.Hazard, nodes.CovariateValue, nodes.Left),
+)
 
 
-class Shown(sp.Expr):
-    """``(template, arguments...)``: notation such as dX or ⟨M⟩, which is displayed and never evaluated."""
-
-    is_commutative = True
-
-
-class Name(sp.Expr):
-    """``(name,)``: what stands for a named process in a display."""
-
-    is_commutative = True
-
-
-def shown(template: str, *arguments: Any) -> Shown:
-    return Shown(Str(template), *map(sp.sympify, arguments))
+def subscript(event: Any) -> str:
+    """A cause, or a transition: 01 between one-digit states, and well→ill between others."""
+    if not isinstance(event, tuple):
+        return str(event)
+    return ("" if all(len(str(state)) == 1 and str(state).isdigit() for state in event) else "→").join(map(str, event))
 
 
 def _factor_rank(x: sp.Expr) -> tuple[Any, ...]:
@@ -90,15 +49,15 @@ class _Blackboard:
     printmethod = "_no_print_method"
     _print: Any
     _name: Any
+    _words: Any
     variable = "t"
 
     def _fill(self, template: str, *parts: str, **named: str) -> str:
-        return _TEMPLATES[template][self.style].format(*parts, **named)
+        return TEMPLATES[template][self.style].format(*parts, **named)
 
     def _tight(self, x: sp.Basic) -> str:
         """x as one unit, to carry a mark such as a power or a left limit."""
-        plain = (sp.Symbol, Name, nodes.Count, nodes.Risk, nodes.Hazard, nodes.CovariateValue, nodes.Left, sp.Abs)
-        if isinstance(x, (*plain, AppliedUndef)) or (x.is_Integer and x >= 0):
+        if isinstance(x, _UNITS) or (x.is_Integer and x >= 0):
             simple = not (isinstance(x, nodes.Left) and self.style == 0 and isinstance(x.args[0], nodes.Total))
         else:
             simple = isinstance(x, nodes.Total) and (self.style == 1 or x.args[0] == 1)
@@ -124,8 +83,8 @@ class _Blackboard:
 
     def _component(self, key: sp.Tuple) -> str:
         event = nodes.key_event(key)
-        named = event is None or key[0].name.endswith(str(event))
-        return str(self._name(key[0].name if named else f"{key[0].name}_{event}"))
+        named = event is None or key[0].name.endswith(subscript(event))
+        return str(self._name(key[0].name if named else f"{key[0].name}_{subscript(event)}"))
 
     def _print_Symbol(self, x: sp.Symbol, **_: Any) -> str:
         return self.variable if x == t else str(self._name(x.name))
@@ -168,7 +127,7 @@ class _Blackboard:
         return result
 
     def _print_Mul(self, x: sp.Expr) -> str:
-        number, rest = x.as_coeff_Mul()
+        number, rest = _with_states_at_risk(x).as_coeff_Mul()
         if number == -1 and isinstance(rest, nodes.Stieltjes):
             return self._fill("minus") + str(self._print(rest))
         above: Counter[sp.Expr] = Counter()
@@ -221,8 +180,14 @@ class _Blackboard:
         names = {key[0].name for key in x.watched}
         suffix = names.pop().removeprefix("N").removeprefix("_") if len(names) == 1 else ""
         if len(x.watched) == 1 and not suffix and (event := nodes.key_event(x.args[0][0])) is not None:
-            suffix = str(event)
+            suffix = subscript(event)
         return self._timed(self._name("O" if not x.watched else f"Y_{suffix}" if suffix else "Y"), x)
+
+    def _print_InState(self, x: nodes.InState) -> str:
+        return self._timed(self._name(f"I_{nodes.label_value(x.args[0])}"), x)
+
+    def _print_Initial(self, x: nodes.Initial) -> str:
+        return self._fill("at", self._name(f"I_{nodes.label_value(x.args[0])}"), "0")
 
     def _print_Window(self, x: nodes.Window) -> str:
         return "1"
@@ -249,13 +214,13 @@ class _Blackboard:
         return self._fill("jump", self._tight(x.args[0]))
 
     def _print_Total(self, x: nodes.Total) -> str:
-        summand = x.args[0]
+        summand = _with_states_at_risk(x.args[0])
         if summand == 1:
             return "n"
         return self._fill("total", self._print(summand) if isinstance(summand, nodes.Jump) else self._tight(summand))
 
     def _integrator(self, x: sp.Expr) -> str:
-        bracketed = isinstance(x, nodes.Total) or (isinstance(x, Shown) and x.args[0].name in ("angle", "square"))
+        bracketed = isinstance(x, nodes.Total) or (isinstance(x, Shown) and x.args[0].name in CLOSED)
         return str(self._print(x)) if bracketed else self._tight(x)
 
     def _limits(self, x: nodes.Timed) -> str:
@@ -292,12 +257,65 @@ class _Blackboard:
             coefficient = self._print(first) if first.is_Mul else self._factor(first)
             measure = str(self._print(x.args[2]))
             return measure if first == 1 else self._fill(template, coefficient, measure)
-        return self._fill(template, *map(self._print, x.args[1:]), g0=self._integrator(first))
+        if template == "word":
+            return str(self._name(first.name))
+        if template == "matrix":
+            rows = (self._fill("row").join(map(self._print, row)) for row in x.args[1:])
+            return self._fill(template, self._fill("rows").join(rows))
+        grouped = {f"g{k}": self._integrator(part) for k, part in enumerate(x.args[1:])}
+        return self._fill(template, *map(self._print, x.args[1:]), **grouped)
+
+    def _print_Stack(self, x: nodes.Stack) -> str:
+        return self._print_Shown(shown_matrix([x.args]))
+
+    def _print_Equation(self, x: equations.Equation) -> str:
+        if equations.is_linear(x):
+            return self._print_Shown(shown("matrix product", shown_matrix(equations.as_matrix(x))))
+        left = {unknown: nodes.Left(unknown) for unknown in x.unknowns}
+        lines = []
+        for j, unknown in enumerate(x.unknowns):
+            terms = (shown("against", fs[j].xreplace(left), shown("d", z)) for z, fs in x.args if fs[j] != 0)
+            lines.append(f"{self._print(shown('d', unknown))} = {self._print(sp.Add(*terms))}")
+        return self._fill("system", self._fill("rows").join(lines))
+
+    def _entry(self, whole: sp.Basic, names: sp.Tuple, *places: int) -> str:
+        chosen = [names[k] if names else sp.Integer(k) for k in places]
+        words = (self._print(x) if isinstance(x, Shown) else self._words(str(nodes.label_value(x))) for x in chosen)
+        return self._fill("entry", self._integrator(whole), ",".join(words))
+
+    def _print_Solution(self, x: equations.Solution) -> str:
+        whole, names, start, index, _ = x.args
+        if set(start) == {0, 1} and sum(start) == 1 and not names.has(Shown):
+            return self._timed(self._entry(whole, names, start.index(1), index), x)
+        return self._timed(self._entry(shown("from", whole, shown_matrix([start])), names, index), x)
+
+    def _print_Spread(self, x: equations.Spread) -> str:
+        whole, names, starts, _, _, entry, _ = x.args
+        solutions = shown("variance", shown("from", whole, shown_matrix(starts.args)))
+        places = [place % len(starts[0]) if len(starts) == 1 else place for place in entry]
+        return self._entry(solutions, names if len(starts) == 1 else (), *places) if entry else self._print(solutions)
+
+    def _print_Renewal(self, x: equations.Renewal) -> str:
+        stay, first, kernel, last = (shown_matrix(part.args) for part in x.args[:4])
+        power = shown("all powers", kernel) if x.args[5] == sp.oo else shown("convolution power", kernel, x.args[5])
+        return self._entry(
+            shown("plus", stay, shown("convolved", shown("convolved", first, power), last)), (), *x.args[6]
+        )
+
+
+def _with_states_at_risk(x: sp.Expr) -> sp.Expr:
+    """A product with O times the left limit of a state's indicator written as Y."""
+    factors = set(sp.Mul.make_args(x))
+    for factor in factors if nodes.OBSERVED in factors else ():
+        if isinstance(factor, nodes.Left) and isinstance(state := factor.args[0], nodes.InState):
+            return sp.Mul(Name(Str(f"Y_{nodes.label_value(state.args[0])}")), *factors - {factor, nodes.OBSERVED})
+    return x
 
 
 class _Text(_Blackboard, StrPrinter):
     style = 0
     _name = staticmethod(text_name)
+    _words = str
 
     def _print_Relational(self, x: Any) -> str:
         sign = {"==": "=", "!=": "≠", "<=": "≤", ">=": "≥"}.get(x.rel_op, x.rel_op)
@@ -316,11 +334,12 @@ class _Text(_Blackboard, StrPrinter):
 class _Latex(_Blackboard, LatexPrinter):
     style = 1
     _name = staticmethod(latex_name)
+    _words = staticmethod(latex_text)
 
 
 def _without_window(x: Any) -> sp.Basic:
     x = sp.sympify(x)
-    return x.xreplace(dict.fromkeys(x.atoms(nodes.Window), sp.S.One))
+    return x.xreplace(dict.fromkeys(parts(x, nodes.Window), sp.S.One))
 
 
 def text(x: Any) -> str:

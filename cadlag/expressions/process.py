@@ -1,5 +1,6 @@
 """The base of every process that users hold."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import attrs
@@ -7,11 +8,14 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from cadlag.expressions.derivation import Derivation, Step
+from cadlag.expressions.equations import Equation
 from cadlag.expressions.limits import jump, left_limit, start
 from cadlag.expressions.nodes import Labelled, Node, Reciprocal, Stieltjes, indicator, t
-from cadlag.expressions.printing import Name, latex, text
+from cadlag.expressions.notation import Notation
+from cadlag.expressions.printing import latex, text
 from cadlag.expressions.reading import as_expression, plain, read
-from cadlag.expressions.structure import left_continuous_parts
+from cadlag.expressions.structure import left_continuous_parts, ordered, parts
+from cadlag.expressions.templates import Name
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -20,6 +24,22 @@ if TYPE_CHECKING:
 class _Stops(Protocol):
     @property
     def not_passed(self) -> "Process": ...
+
+
+class _Equals(sp.Eq):
+    """``X == 1``: a condition to sympy, and to Python False, since X is not written as that number."""
+
+    func = sp.Eq
+
+    def __bool__(self) -> bool:
+        return False
+
+
+class _Differs(sp.Ne):
+    func = sp.Ne
+
+    def __bool__(self) -> bool:
+        return True
 
 
 def labelled(body: sp.Expr, name: str = "", law: Any = (), source: Any = ()) -> sp.Expr:
@@ -44,7 +64,8 @@ class Process:
 
     In arithmetic a process stands for its value at ``t``, and ``X(u)`` is that value at ``u`` as a sympy expression.
     Division follows x/0 = 0, so ``Y * (1/Y)`` is the indicator that Y is not 0. Processes are equal when they are
-    written alike; ``verify(Equal(X, Z))`` says whether they have the same paths.
+    written alike; ``verify(Equal(X, Z))`` says whether they have the same paths. A comparison such as ``Z > 65``
+    or ``G == 1`` is a condition, which in arithmetic is its indicator.
     """
 
     _expr: sp.Expr
@@ -91,12 +112,22 @@ class Process:
         """The steps that gave this process. One that was written down has its definition alone."""
         if self._derivation is not None:
             return self._derivation
-        reading = read(self._expr)
-        return Derivation((Step("definition", reading.expr, reading.expr),), reading.notation.named(reading.expr, "X"))
+        formula, notation = self._written()
+        return Derivation((Step("definition", formula, formula),), notation.named(formula, "X"))
 
     def named(self, name: str) -> Self:
         """The same process, shown under this name in the derivations that use it."""
         return self._of(labelled(self._expr, require_name(name)), self._derivation, **self._own_fields())
+
+    def closed_form(self) -> sp.Expr:
+        """A process that is not random, as an ordinary sympy formula in ``t``.
+
+        Integrals that sympy cannot do are left as ``sympy.Integral``. Rates that differ as formulas are taken to differ
+        in value, so a formula with a - b below the line needs a limit, or equal rates from the start, at a = b.
+        """
+        from cadlag.expressions.closed_forms import closed_form
+
+        return closed_form(plain(self))
 
     def _own_fields(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_expr", "_derivation")}
@@ -166,7 +197,13 @@ class Process:
     def __ge__(self, other: Any) -> sp.Basic:
         return self._expr >= as_expression(other)
 
-    def __eq__(self, other: object) -> bool:
+    def __ne__(self, other: object) -> Any:
+        same = self.__eq__(other)
+        return same if same is NotImplemented else _Differs(*same.args) if isinstance(same, _Equals) else not same
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, Real):
+            return _Equals(self._expr, as_expression(other))
         if not isinstance(other, Process):
             return NotImplemented
         return bool(plain(self) == plain(other)) and getattr(self, "law", None) == getattr(other, "law", None)
@@ -174,12 +211,19 @@ class Process:
     def __hash__(self) -> int:
         return hash(plain(self))
 
-    def _display(self, show: "Callable[[sp.Basic], str]", where: str, separator: str) -> str:
+    def _written(self) -> tuple[sp.Expr, Notation]:
+        """The formula that displays show, and the names to use in it."""
         reading = read(self._expr)
-        body = reading.notation.shorten(reading.expr, spell_out=True)
-        name = reading.notation.name_of(reading.expr)
+        return reading.expr, reading.notation
+
+    def _display(self, show: "Callable[[sp.Basic], str]", where: str, separator: str) -> str:
+        formula, notation = self._written()
+        for equation in ordered(parts(formula, Equation)):
+            notation = notation.covering([equation])
+        body = notation.shorten(formula, spell_out=True)
+        name = notation.name_of(formula)
         head = f"{show(Name(Str(name)))} = " if name else ""
-        clauses = [f"{show(a)} = {show(b)}" for a, b in reversed(reading.notation.definitions([body]))]
+        clauses = [f"{show(a)} = {show(b)}" for a, b in reversed(notation.definitions([body]))]
         return head + show(body) + (where + separator.join(clauses) if clauses else "")
 
     def __repr__(self) -> str:

@@ -5,12 +5,14 @@ from typing import Any
 
 import attrs
 import sympy as sp
+from sympy.core.numbers import ComplexInfinity, NaN
 
 from cadlag._numbers import to_fraction
 from cadlag.errors import CannotDerive
 from cadlag.expressions.limits import rewrite
 from cadlag.expressions.nodes import If, Labelled, Node, Reciprocal, t
 from cadlag.expressions.notation import Notation
+from cadlag.expressions.structure import parts
 
 
 @attrs.frozen
@@ -29,10 +31,16 @@ def as_expression(x: Any) -> sp.Expr:
     except sp.SympifyError:
         result = None
     if isinstance(result, sp.logic.boolalg.Boolean) and not isinstance(result, sp.Expr):
-        raise TypeError(f"Expected a process, and got the condition {x}. Write sympy.Piecewise((1, {x}), (0, True)).")
+        if isinstance(x, bool):
+            raise TypeError(f"Expected a process, and got {x}. To compare two processes, write sympy.Eq(X, Z).")
+        result = If(result, 1, 0)
     if not isinstance(result, sp.Expr) or result.is_Matrix:
+        if getattr(result, "is_Matrix", False):
+            raise TypeError("Expected a scalar process, and got a matrix. Take one entry, as in P[h, j].")
         hint = " Apply the function to time, as in alpha(t)." if isinstance(x, sp.FunctionClass) else ""
         raise TypeError(f"Expected a process, a sympy expression or a number, and got {x!r}.{hint}")
+    if not parts(result, sp.Piecewise):
+        return result
     return result.replace(lambda part: isinstance(part, sp.Piecewise), _from_piecewise)
 
 
@@ -60,7 +68,7 @@ def plain(x: Any) -> sp.Expr:
 def _read(x: sp.Expr) -> Reading:
     notation = Notation()
     laws: dict[sp.Tuple, None] = {}
-    if x.has(sp.nan, sp.zoo):
+    if parts(x, (NaN, ComplexInfinity)):
         raise ValueError(f"The expression {x} has an undefined term. Look for a division by a constant 0.")
 
     def rule(part: sp.Basic) -> sp.Basic:
@@ -73,6 +81,8 @@ def _read(x: sp.Expr) -> Reading:
             if law:
                 laws[law] = None
             return body if time == t else body.subs(t, time)
+        if part.is_Relational and type(part) is not part.func:
+            return part.func(*part.args)
         if part.is_Float:
             return sp.Rational(to_fraction(part))
         if part.is_Pow and part.exp.is_negative and part.base.has(Node):

@@ -5,16 +5,20 @@ The *surface* of an expression is what its arithmetic and functions are applied 
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from cadlag.expressions.equations import Renewal, Solution, Spread
 from cadlag.expressions.nodes import (
     Convolution,
     Count,
     CovariateValue,
     Hazard,
     If,
+    Initial,
+    InState,
     Jump,
     JumpMean,
     Labelled,
@@ -87,7 +91,9 @@ def substitute(x: sp.Basic, values: Mapping[sp.Basic, sp.Basic], *, totals: bool
 @lru_cache(maxsize=65536)
 def is_subject_level(x: sp.Basic) -> bool:
     """Whether x differs between the subjects of one sample."""
-    if isinstance(x, Count | Risk | Window | CovariateValue | LastJump | Convolution) or is_latent(x):
+    if isinstance(x, Count | Risk | Window | CovariateValue | LastJump | Convolution | InState | Initial) or is_latent(
+        x
+    ):
         return True
     if isinstance(x, Total):
         return False
@@ -117,6 +123,8 @@ def is_continuous(x: sp.Basic) -> bool:
         return not x.has_atoms
     if isinstance(x, Stieltjes | Product):
         return is_continuous(x.integrator)
+    if isinstance(x, Solution):
+        return all(map(is_continuous, x.equation.integrators))
     if isinstance(x, (Timed, Jump, JumpMean, If, *STEP_FUNCTIONS)):
         return False
     return all(map(is_continuous, x.args))
@@ -133,30 +141,41 @@ def left_continuous_parts(x: sp.Basic) -> list[sp.Expr]:
     ]
 
 
+@lru_cache(maxsize=65536)
 def is_step(x: sp.Basic) -> bool:
     """Whether x is constant between the jumps of the data."""
     if isinstance(x, Stieltjes | Product):
         return is_step(x.integrator)
+    if isinstance(x, Solution):
+        return all(map(is_step, x.equation.integrators))
     if isinstance(x, Reached | Labelled):
         return is_step(x.args[0])
     if isinstance(x, Timed):
-        return not isinstance(x, Hazard | Convolution)
+        return not isinstance(x, Hazard | Convolution | Spread | Renewal)
     return is_latent(x) or (x != t and all(map(is_step, x.args)))
+
+
+@lru_cache(maxsize=65536)
+def parts(x: sp.Basic, kind: Any) -> frozenset[sp.Basic]:
+    """Every part of this kind, at any depth. Unlike sympy's ``atoms``, it visits a shared part once."""
+    inner = frozenset().union(*(parts(arg, kind) for arg in x.args))
+    return inner | {x} if isinstance(x, kind) else inner
 
 
 def component_keys(x: sp.Basic) -> list[sp.Tuple]:
     """Every component of a counting process that x mentions."""
-    single = [node.args[0] for node in x.atoms(Count, Convolution)]
-    return ordered([*single, *(key for node in x.atoms(Risk, LastJump) for key in node.args[0])])
+    single = [node.args[0] for node in parts(x, (Count, Convolution))]
+    return ordered([*single, *(key for node in parts(x, (Risk, LastJump, InState)) for key in node.args[-2])])
 
 
-def parameters(x: sp.Basic) -> list[sp.Symbol]:
-    return ordered(symbol for symbol in x.free_symbols - {t} if not is_latent(symbol))
+@lru_cache(maxsize=4096)
+def parameters(x: sp.Basic) -> tuple[sp.Symbol, ...]:
+    return tuple(ordered(symbol for symbol in x.free_symbols - {t} if not is_latent(symbol)))
 
 
 def unknown_functions(x: sp.Basic) -> list[sp.FunctionClass]:
-    return list(dict.fromkeys(call.func for call in ordered(x.atoms(AppliedUndef))))
+    return list(dict.fromkeys(call.func for call in ordered(parts(x, AppliedUndef))))
 
 
 def unknown_hazards(x: sp.Basic) -> list[Hazard]:
-    return ordered(node.at(t) for node in x.atoms(Hazard))
+    return ordered(node.at(t) for node in parts(x, Hazard))

@@ -7,6 +7,7 @@ import attrs
 import sympy as sp
 
 from cadlag.expressions import nodes
+from cadlag.expressions.equations import Solution, Spread
 from cadlag.expressions.limits import left_limit
 from cadlag.expressions.nodes import OBSERVED, Count, CovariateValue, Risk, t
 from cadlag.expressions.printing import latex, text
@@ -17,6 +18,7 @@ from cadlag.expressions.structure import (
     is_latent,
     is_random,
     ordered,
+    parts,
 )
 
 
@@ -32,8 +34,8 @@ class Filtration:
     generators: tuple[sp.Expr, ...]
 
     def __init__(self, *processes: Any) -> None:
-        parts = [part for process in processes for part in getattr(process, "components", [process])]
-        self.__attrs_init__(tuple(ordered(filter(is_random, map(plain, parts)))))
+        given = [part for process in processes for part in getattr(process, "components", [process])]
+        self.__attrs_init__(tuple(ordered(filter(is_random, map(plain, given)))))
 
     def is_adapted(self, process: Any) -> bool:
         """Whether the value at t is known at t."""
@@ -72,6 +74,9 @@ class Filtration:
                 yield from (x for _ in self._unknown(x.args[0], before=False))
         elif isinstance(x, nodes.Timed):
             yield from self._unknown_in_node(x, before=before)
+        elif isinstance(x, nodes.Initial):
+            if not any(isinstance(known, nodes.InState) and known.args[0] == x.args[0] for known in self.generators):
+                yield x
         elif is_latent(x):
             yield x
         else:
@@ -86,13 +91,19 @@ class Filtration:
             ):
                 yield x
             yield from self._unknown(x.time, before=before)
-        elif isinstance(x, nodes.Stieltjes | nodes.Product | nodes.JumpSum | nodes.Reached):
+        elif isinstance(x, nodes.Stieltjes | nodes.Product | nodes.JumpSum | nodes.Reached | Solution | Spread):
             for part in x.args[:-1]:
                 yield from self._unknown(part, before=before and not is_continuous(x))
-        elif isinstance(x, Count | CovariateValue) or x == OBSERVED or (before and isinstance(x, nodes.LastJump)):
+        elif (
+            isinstance(x, Count | CovariateValue)
+            or x == OBSERVED
+            or (before and isinstance(x, nodes.LastJump | nodes.InState))
+        ):
             yield x
         else:  # a function of the past of some components
             needed = [Count(key, t) for key in component_keys(x)]
+            if isinstance(x, nodes.InState):
+                needed.append(nodes.Initial(x.args[0]))
             if isinstance(x, Risk):
                 wider = (g for g in self.generators if isinstance(g, Risk) and g.watched < x.watched)
                 base = max(wider, key=lambda risk: len(risk.watched), default=OBSERVED)
@@ -136,7 +147,8 @@ def natural_filtration(*expressions: sp.Expr) -> Filtration:
     whole = sp.Tuple(*expressions)
     return Filtration(
         *(Count(key, t) for key in component_keys(whole)),
-        *(node.at(t) for node in whole.atoms(Risk, CovariateValue)),
+        *(node.at(t) for node in parts(whole, (Risk, CovariateValue, nodes.InState))),
+        *parts(whole, nodes.Initial),
         *filter(is_latent, whole.free_symbols),
     )
 
@@ -148,9 +160,9 @@ def unadapted_parts(x: sp.Expr) -> list[sp.Expr]:
 
 def unpredictable_parts(x: sp.Expr) -> list[sp.Expr]:
     """The parts of x that are not known just before t, even to one who sees everything that x is made of."""
-    if isinstance(x, Count):
+    if isinstance(x, Count | nodes.InState):
         return [x] if x.time == t or not _lag(x.time).is_positive else []
-    if is_latent(x) or (isinstance(x, Risk | CovariateValue) and x.time == t):
+    if is_latent(x) or isinstance(x, nodes.Initial) or (isinstance(x, Risk | CovariateValue) and x.time == t):
         return []
     return list(natural_filtration(x)._unknown(x, before=True))
 

@@ -6,12 +6,13 @@ import attrs
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from cadlag.expressions.breaks import break_time
 from cadlag.expressions.limits import left_limit
-from cadlag.expressions.nodes import If, Reached, indicator, is_increasing, t
+from cadlag.expressions.nodes import If, Left, Reached, indicator, is_increasing, t
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import as_expression, plain
-from cadlag.expressions.structure import is_constant, is_step
+from cadlag.expressions.structure import is_constant, is_step, substitute, surface
 
 
 @attrs.frozen(repr=False)
@@ -33,9 +34,19 @@ class StoppingTime:
 
     @classmethod
     def first(cls, condition: Any) -> "StoppingTime":
-        """inf{t : condition}, for a condition such as ``M >= 2``. It is infinite if the condition never holds."""
+        """inf{t : condition}, for a condition such as ``M >= 2``. It is infinite if the condition never holds.
+
+        Where a random condition first holds only just after τ, as ``Λ > 1`` does, ``passed`` is still 0 at τ itself.
+        """
         if not isinstance(condition, Boolean) or isinstance(condition, sp.Expr):
             raise TypeError(f"Expected a condition such as N >= 2 or sympy.Eq(N, 2), and got {condition!r}.")
+        time = break_time(condition) if isinstance(condition, sp.Ge | sp.Gt | sp.Le | sp.Lt) else None
+        if time is not None and (condition.gts - condition.lts).diff(t).is_positive:
+            return cls.at(time)
+        # A step function and its left limit first meet a condition at the same time.
+        steps = [node for node in surface(condition, totals=True) if isinstance(node, Left) and is_step(node)]
+        if is_step(condition) and set(steps) == set(surface(condition, totals=True)):
+            condition = substitute(condition, {node: node.args[0] for node in steps}, totals=True)
         holds = indicator(condition)
         if isinstance(condition, sp.Ge | sp.Gt | sp.Le | sp.Lt):
             gap = plain(condition.gts - condition.lts)

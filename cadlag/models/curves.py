@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from cadlag.data.columns import Array
+from cadlag.data.columns import Array, widened
 from cadlag.expressions.derivation import Derivation
 from cadlag.models.intervals import Transform, normal_interval
 from cadlag.numeric.lowering import Path
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _ROUNDING = 1e-10
 
 
-class _Tabled:
+class Tabled:
     """A result that is displayed as its summary."""
 
     def summary(self) -> "pd.DataFrame":
@@ -36,7 +36,7 @@ class _Tabled:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Curve(_Tabled):
+class Curve(Tabled):
     """An estimate as a function of time. Call it with a time or an array of times.
 
     It is right-continuous. Past the end of follow-up nobody is at risk, and the formula carries on without data.
@@ -66,7 +66,8 @@ class Curve(_Tabled):
 
     def std_error(self, times: Any) -> Any:
         """The root of the estimated variance."""
-        variance = np.asarray(self._variance(times))
+        asked = widened(times)
+        variance = np.where(asked < 0, 0, self._variance(np.maximum(asked, 0)))
         if (variance < 0).any() and (negative := variance < -_ROUNDING * (1 + np.square(self(times)))).any():
             message = "The estimated variance is negative at some times, since an estimated atom exceeds 1."
             warnings.warn(f"{message} Use a law without atoms.", RuntimeWarning, stacklevel=2)
@@ -89,7 +90,7 @@ class Curve(_Tabled):
         """A row for each of the times, by default a few round ones. ``events`` counts those since the row before."""
         import pandas as pd
 
-        times = round_times(self._end) if times is None else np.unique(np.asarray(times, dtype=float))
+        times = round_times(self._end) if times is None else np.unique(widened(times))
         lower, upper = self.interval(times, level)
         counts = {"at_risk": self.at_risk(times), "events": np.diff(self._events(times), prepend=0)}
         whole = {name: x.astype(int) if (x % 1 == 0).all() else x for name, x in counts.items()}
@@ -115,7 +116,7 @@ class Curve(_Tabled):
 
 
 @attrs.frozen(eq=False, repr=False)
-class Curves(_Tabled, Mapping[Any, Curve]):
+class Curves(Tabled, Mapping[Any, Curve]):
     """A mapping from each group to its ``Curve``."""
 
     #: The column that made the groups.

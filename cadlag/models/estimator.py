@@ -1,21 +1,25 @@
 """Any written estimator, fitted with the variance that the calculus derives for it."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from typing import Any, overload
 
 import attrs
 import sympy as sp
+from sympy.core.symbol import Str
 
+from cadlag.calculus.reduction import finite_values
 from cadlag.calculus.setting import setting_for
 from cadlag.calculus.variance import derive_variance
 from cadlag.data.columns import refuse
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import Count, CovariateValue, Jump, Product, Risk, Total, is_increasing, t
+from cadlag.expressions.limits import rewrite
+from cadlag.expressions.nodes import Count, CovariateValue, Jump, Left, Product, Risk, Total, is_increasing, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import component_keys, surface
+from cadlag.expressions.structure import component_keys, parts, substitute, surface
 from cadlag.models.curves import Curve, Curves
 from cadlag.models.intervals import Transform, require_transform
 from cadlag.numeric.arithmetic import FLOATS
@@ -28,7 +32,7 @@ from cadlag.processes.law import Law
 
 @attrs.frozen(init=False, repr=False)
 class Estimator:
-    """A smooth function of integrals and product integrals, with its variance derived under a law.
+    """A smooth function of integrals, product integrals and plug-in solutions, with its variance derived.
 
     The variance is about the target: the same expression with each count replaced by its compensator. It is the
     predictable variation of the first-order error, with the estimates plugged in. A law with atoms gives variances of
@@ -43,8 +47,8 @@ class Estimator:
     name
         What tables and plots call the estimate.
     transform
-        The scale of its intervals. By default it is "log-log" for a product integral that falls, "log" for any other
-        estimator that cannot be negative, and "linear" otherwise.
+        The scale of its intervals. By default it is "log-log" for a product integral that falls and for 1 less it,
+        "log" for any other estimator whose form shows that it is not negative, and "linear" otherwise.
     """
 
     #: The estimator.
@@ -84,10 +88,7 @@ class Estimator:
 
         ``params`` gives any unknowns that remain in the expression or its variance, as for ``lower``.
         """
-        if not isinstance(history, EventHistory):
-            raise TypeError(
-                f"fit takes an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame."
-            )
+        require_history(history)
         x = plain(self.expression)
         _require_possible(history, self.law, component_keys(x))
         require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
@@ -99,7 +100,7 @@ class Estimator:
         return Curves(by, {label: self._fit(group, params) for label, group in history.split(by).items()})
 
     def _fit(self, history: EventHistory, params: Mapping[Any, Any] | None) -> Curve:
-        counts = plain(self.expression).atoms(Count)
+        counts = parts(plain(self.expression), Count)
         facts = setting_for(self.law).facts
         at_risk = Risk(frozenset.intersection(*(facts.risk_keys(Jump(count)) for count in counts)), t)
         path = lower(self.expression)(history, params)
@@ -113,10 +114,29 @@ class Estimator:
         return self.expression._repr_latex_()
 
 
+def require_history(history: Any) -> EventHistory:
+    if not isinstance(history, EventHistory):
+        raise TypeError(f"fit takes an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
+    return history
+
+
 def _natural_scale(x: sp.Expr) -> Transform:
-    if isinstance(x, Product) and is_increasing(-x.integrator):
-        return "log-log"
-    return "log" if x.is_nonnegative else "linear"
+    """The widest scale that the form of x shows it to stay within."""
+    share = Count(sp.Tuple(Str("")), t)  # stands for any value between 0 and 1
+
+    def rule(part: sp.Basic) -> sp.Basic:
+        if isinstance(part, Product) and is_increasing(-part.integrator):
+            return share
+        levels = {node: finite_values(node) for node in surface(part)} if part.is_Add else {}
+        cases = (substitute(part, dict(zip(levels, case, strict=True))) for case in itertools.product(*levels.values()))
+        return (
+            sp.Dummy(nonnegative=True)
+            if levels and all(levels.values()) and all(c.is_nonnegative for c in cases)
+            else part
+        )
+
+    form = rewrite(x, rule)
+    return "log-log" if form in (share, 1 - share) else "log" if form.is_nonnegative else "linear"
 
 
 def _require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> None:
@@ -129,7 +149,7 @@ def _require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> 
     codes = cause_codes(components, history)
     for jump, node, value in setting_for(law).facts.revealed:
         count = jump.args[0]
-        if count.key not in keys or (isinstance(node, Risk) and history._subject is None):
+        if count.key not in keys or isinstance(node, Left) or (isinstance(node, Risk) and history._subject is None):
             continue
         jumps = history._code == codes[components.index(count.key)]
         problem = f"The law lets {text(count)} jump only when {text(node)} = {value}, and it jumps otherwise"

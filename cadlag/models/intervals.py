@@ -16,6 +16,7 @@ _SCALES: dict[str, tuple[Any, Any, Any, tuple[float, float]]] = {
     "log": (np.log, np.reciprocal, np.exp, (0, np.inf)),
     "log-log": (lambda x: -np.log(-np.log(x)), lambda x: -1 / (x * np.log(x)), lambda y: np.exp(-np.exp(-y)), (0, 1)),
 }
+_ROUNDING = 1e-13
 
 
 def require_transform(transform: Transform) -> Transform:
@@ -29,6 +30,8 @@ def normal_interval(value: Array, std_error: Array, level: float, transform: Tra
     if not 0 < level < 1:
         raise ValueError(f"The level lies between 0 and 1, such as 0.95, and got {level!r}.")
     forward, slope, back, (low, high) = _SCALES[require_transform(transform)]
+    at_an_end = np.minimum(abs(value - low), abs(value - high)) < _ROUNDING
+    std_error = np.where(at_an_end & (std_error**2 < _ROUNDING), 0, std_error)
     outside = ((value <= low) | (value >= high)) & (std_error > 0)
     if outside.any():
         message = (

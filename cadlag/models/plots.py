@@ -1,8 +1,8 @@
-"""Curves drawn with their intervals and the numbers at risk."""
+"""The figures of results: curves with their intervals and numbers at risk, stacked shares, and heat maps."""
 
 import itertools
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +11,9 @@ from matplotlib.axes import Axes
 from cadlag.data.columns import Array
 from cadlag.models.curves import Curve, round_times
 from cadlag.models.intervals import normal_interval
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 #: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -28,7 +31,8 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
     lines = []
     for k, (group, curve) in enumerate(curves.items(), start=drawn):
         colour, dashes = _COLOURS[k % len(_COLOURS)], _DASHES[k % len(_DASHES)]
-        times, values, errors = _points(curve)
+        times, sides = _traced(curve)
+        values, errors = curve(sides), curve.std_error(sides)
         label = estimator.name if by is None else str(group)
         lines += ax.plot(times, values, color=colour, linestyle=dashes, linewidth=1.8, label=label, gid="cadlag")
         if level is not None:
@@ -49,32 +53,29 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
     if estimator.transform == "log-log":
         ax.set_ylim(-0.02, 1.02)
     if by is not None:
-        legend = ax.legend(lines, ["."] * len(lines), title=str(by), frameon=False)
-        for words, group in zip(legend.get_texts(), curves, strict=True):
-            words.set_text(str(group))  # set late, since matplotlib hides a label that starts with an underscore
-        for words in (*legend.get_texts(), legend.get_title()):
-            words.set_parse_math(False)
+        _legend(ax, lines, list(curves), by)
     if at_risk:
-        _risk_table(
-            ax,
-            [
-                ("" if by is None else str(g), c, line.get_color())
-                for (g, c), line in zip(curves.items(), lines, strict=True)
-            ],
-            ticks,
-            drawn,
-        )
+        rows = [
+            ("" if by is None else str(g), c, x.get_color()) for (g, c), x in zip(curves.items(), lines, strict=True)
+        ]
+        _risk_table(ax, [row for row in rows if row[1].at_risk(row[1]._path._grid.times).any()], ticks, drawn)
     return ax
 
 
-def _points(curve: Curve) -> tuple[Array, Array, Array]:
-    """Times, values and standard errors that trace the curve: both ends of each jump, and points between."""
+def _legend(ax: Axes, handles: Any, labels: list[Any], title: Any, **options: Any) -> None:
+    legend = ax.legend(handles, ["."] * len(handles), title=str(title), frameon=False, **options)
+    for words, label in zip(legend.get_texts(), labels, strict=True):
+        words.set_text(str(label))  # set late, since matplotlib hides a label that starts with an underscore
+    for words in (*legend.get_texts(), legend.get_title()):
+        words.set_parse_math(False)
+
+
+def _traced(curve: Curve) -> tuple[Array, Array]:
+    """Where to draw a curve, and where to read it: at both ends of each jump, and at points between."""
     times = curve._path._grid.times
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_STEPS).astype(int))]
     times = np.union1d(times, np.linspace(0, curve._end, 200))
-    before = np.where(times > 0, times * (1 - 1e-9), -1)
-    pairs = np.column_stack([before, times]).ravel()
-    return np.repeat(times, 2), curve(pairs), curve.std_error(pairs)
+    return np.repeat(times, 2), np.column_stack([np.where(times > 0, times * (1 - 1e-9), -1), times]).ravel()
 
 
 def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, first_row: int) -> None:
@@ -106,3 +107,28 @@ def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, firs
             ax.annotate(
                 words, (tick, 0), (0, down), xycoords=("data", "axes fraction"), ha="center", color=colour, **style
             )
+
+
+def plot_stacked(curves: Mapping[Any, Curve], ax: Axes | None) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(7.2, 4.2), layout="constrained")
+    times, sides = _traced(next(iter(curves.values())))
+    colours = [_COLOURS[k % len(_COLOURS)] for k in range(len(curves))]
+    layers = ax.stackplot(times, *(curve(sides) for curve in curves.values()), colors=colours, alpha=0.8, linewidth=0)
+    ax.set(xlim=(0, times[-1] or 1), ylim=(0, 1), xlabel="time", ylabel="probability")
+    _legend(ax, layers[::-1], list(curves)[::-1], "state", loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def plot_shares(table: "pd.DataFrame", edges: Array, ax: Axes | None) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(7.2, 1.8 + 0.45 * len(table)), layout="constrained")
+    shares = table.to_numpy(dtype=float)
+    largest = abs(shares).max(initial=0) or 1
+    mesh = ax.pcolormesh(edges, np.arange(len(table) + 1), shares, cmap="RdBu_r", vmin=-largest, vmax=largest)
+    ax.set_yticks(np.arange(len(table)) + 0.5, table.index, parse_math=False)
+    ax.invert_yaxis()
+    ax.set_xlabel("time")
+    ax.set_title(f"{table.columns.name} = {shares.sum():.3g} at time {edges[-1]:g}", parse_math=False)
+    ax.figure.colorbar(mesh, ax=ax, label="share of the cell")
+    return ax

@@ -4,8 +4,9 @@ from typing import Any
 
 from cadlag.models.estimator import Estimator
 from cadlag.processes.law import Compensator, Law
-from cadlag.processes.operations import ProductIntegral, integral, total
+from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, CumulativeHazard
+from cadlag.processes.products import ProductIntegral
 
 
 class NelsonAalen(Estimator):

@@ -34,7 +34,8 @@ class Floats:
         """top/bottom, and 0 where the bottom is 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
             result = np.asarray(np.divide(top, bottom))
-        np.copyto(result, 0, where=np.equal(bottom, 0))
+        if (empty := np.equal(bottom, 0)).any():
+            result[np.broadcast_to(empty, result.shape)] = 0
         return result
 
     def multiply(self, *factors: Any) -> Any:

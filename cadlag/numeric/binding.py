@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from cadlag._numbers import to_fraction
 from cadlag.expressions.limits import rewrite, start
-from cadlag.expressions.nodes import Hazard, Node, t
+from cadlag.expressions.nodes import Atoms, Hazard, If, Node, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
@@ -54,6 +54,16 @@ class Values:
                 raise TypeError(f"A key of params is a sympy Symbol or Function, or a CumulativeHazard. Got {key!r}.")
         return values
 
+    def knowing(self, x: sp.Basic, *, exact: bool) -> "Values":
+        """These values, and those of the hazards in x that carry their own atoms."""
+        tables = {
+            h: np.frombuffer(h.args[0].table).reshape(2, -1) for h in unknown_hazards(x) if isinstance(h.args[0], Atoms)
+        }
+        known = {
+            hazard: _hazard(hazard, dict(zip(*table.tolist(), strict=True)), exact) for hazard, table in tables.items()
+        }
+        return attrs.evolve(self, hazards=known | self.hazards)
+
     def formulas(self) -> list[sp.Expr]:
         known = [f.expr for f in self.functions.values() if isinstance(f, sp.Lambda)]
         return known + [hazard.formula for hazard in self.hazards.values()]
@@ -90,7 +100,7 @@ class Values:
                 return part.doit(deep=False)
             return self.symbols.get(part, part) if symbols else part
 
-        return plain(rewrite(x, rule))
+        return plain(rewrite(x, rule)) if self.hazards or self.functions or (symbols and self.symbols) else x
 
 
 def atoms_of(hazard: Hazard) -> Hazard:
@@ -143,6 +153,8 @@ def _hazard(hazard: Hazard, value: Any, exact: bool) -> HazardValue:
             raise ValueError(
                 f"A cumulative hazard starts at 0, and {name} = {text(formula)} does not. For a rate r, write r*t."
             )
+        if not formula.has(If) and formula.subs(t, later := sp.Dummy(positive=True)).diff(later).is_negative:
+            raise ValueError(f"A cumulative hazard never falls, and {name} = {text(formula)} does.")
         return HazardValue(formula)
     numbers = np.array([times, sizes], dtype=float)
     if not (np.isfinite(numbers) & (numbers >= 0)).all():

@@ -1,5 +1,6 @@
 """``lower``: an expression as a function of data, and the path that it gives."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -9,10 +10,10 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.data.columns import Array
+from cadlag.data.columns import Array, widened
 from cadlag.data.history import EventHistory
 from cadlag.expressions.limits import left_limit, rewrite
-from cadlag.expressions.nodes import CovariateValue, Stieltjes, Window, t
+from cadlag.expressions.nodes import CovariateValue, Stack, Stieltjes, Window, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import (
@@ -28,10 +29,14 @@ from cadlag.numeric.binding import HazardValue, Values
 from cadlag.numeric.compiler import compile_expression
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.running import Runner
+from cadlag.processes.matrices import as_matrix_process, is_matrix, stacked
 
 
 def lower(process: Any) -> "Lowered":
-    """Compile a process. Call the result on data to get its ``Path``."""
+    """Compile a process, or a matrix of them. Call the result on data to get its ``Path``."""
+    if is_matrix(process):
+        matrix = as_matrix_process(process)
+        return Lowered(stacked(matrix), matrix.shape)
     return Lowered(plain(process))
 
 
@@ -40,6 +45,7 @@ class Lowered:
     """A compiled process."""
 
     _expr: sp.Expr
+    _shape: tuple[int, ...] = ()
 
     @property
     def source(self) -> str:
@@ -68,9 +74,8 @@ class Lowered:
         """
         if not isinstance(history, EventHistory | None):
             raise TypeError(f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
-        path = Path(
-            self._expr, history, dict(params) if isinstance(params, Mapping) else params, exact, Grid.of(history)
-        )
+        given = dict(params) if isinstance(params, Mapping) else params
+        path = Path(self._expr, history, given, exact, Grid.of(history), self._shape)
         path._runner  # noqa: B018 (bad input is refused now, and not at the first use)
         return path
 
@@ -83,7 +88,8 @@ class Path:
     """A process on given data. Call it with a time, or with an array of times.
 
     A process of one subject gives an array with a row for each subject, in the order of the rows of the data or of the
-    sorted ids; a history of one subject gives that subject's values alone. Before time 0 a path has its starting value.
+    sorted ids; a history of one subject gives that subject's values alone. The rows and columns of a matrix are the
+    last two axes. Before time 0 a path has its starting value.
     """
 
     _expr: sp.Expr
@@ -91,6 +97,7 @@ class Path:
     _params: Mapping[Any, Any] | None
     _exact: bool
     _grid: Grid
+    _shape: tuple[int, ...] = ()
 
     def __call__(self, times: Any) -> Any:
         return self._read(times, left=False)
@@ -104,13 +111,13 @@ class Path:
         """The generated code that gives the values."""
         return self._runner.program.source
 
-    def _of(self, x: sp.Expr) -> "Path":
+    def _of(self, x: sp.Expr, shape: tuple[int, ...] = ()) -> "Path":
         """Another process on the same data, without sorting them again."""
-        return attrs.evolve(self, expr=x)
+        return attrs.evolve(self, expr=x, shape=shape)
 
     @cached_property
     def _runner(self) -> "Runner":
-        values = Values.of(self._params, exact=self._exact)
+        values = Values.of(self._params, exact=self._exact).knowing(self._expr, exact=self._exact)
         values.require(sp.Tuple(*unknown_hazards(self._expr)))
         x = values.written_into(self._expr, symbols=self._exact)
         if self._history is None:
@@ -127,7 +134,7 @@ class Path:
     def _steps(self) -> tuple[Grid, Array] | None:
         """All the values of a right-continuous step function, from one sweep. None for any other process."""
         x = self._runner.expr
-        if not is_step(x) or left_continuous_parts(x) or is_subject_level(x):
+        if self._shape or not is_step(x) or left_continuous_parts(x) or is_subject_level(x):
             return None
         several_rows = self._history is not None and self._history._subject is not None
         if several_rows and any(isinstance(node, CovariateValue) for node in surface(x, totals=True)):
@@ -136,7 +143,7 @@ class Path:
 
     def _read(self, times: Any, *, left: bool) -> Any:
         try:
-            asked = np.asarray(times, dtype=float)
+            asked = widened(times)
         except (TypeError, ValueError):
             raise TypeError(f"Times are numbers, and got {times!r}.") from None
         if np.isnan(asked).any() or (np.isposinf(asked).any() and self._steps is None):
@@ -146,7 +153,7 @@ class Path:
             values = (self._left_runner if left else self._runner).run(flat)[1]
         else:
             index, on_grid = self._steps[0].locate(flat)
-            values = self._steps[1][index - (on_grid & left)]
+            values = self._steps[1][..., index - (on_grid & left)]
         if (early := asked.ravel() <= 0 if left and self._steps else asked.ravel() < 0).any():
             values = np.where(early, self._left_runner.run(np.zeros(1))[1], values)
         if (undefined := np.asarray(values != values, dtype=bool)).any():
@@ -154,8 +161,13 @@ class Path:
             warnings.warn(
                 f"{text(self._expr)} is not defined at t = {time:g} on these data.", RuntimeWarning, stacklevel=3
             )
-        subjects = values.shape[:-1] if len(values) > 1 or values.ndim == 1 else ()
-        values = (values * FRACTIONS.number(1) if self._exact else values + 0.0).reshape(subjects + asked.shape)
+        values = values * FRACTIONS.number(1) if self._exact else values + 0.0
+        if self._shape:
+            subjects = values.shape[:-2] if isinstance(self._expr, Stack) else ()
+            values = values.reshape(*subjects, math.prod(self._shape), len(flat)).swapaxes(-1, -2)
+        else:
+            subjects = values.shape[:-1]
+        values = values.reshape((() if subjects == (1,) else subjects) + asked.shape + self._shape)
         return values.item() if values.ndim == 0 else values
 
     def _atoms(self, exact: bool) -> tuple[Array, Array]:

@@ -1,9 +1,11 @@
 """Running a compiled program on data."""
 
+import ast
 import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import Any
 
 import attrs
 import numpy as np
@@ -12,12 +14,14 @@ import sympy as sp
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
-from cadlag.expressions.nodes import Count, key_event, t
+from cadlag.expressions.limits import left_limit
+from cadlag.expressions.nodes import Count, InState, Stack, key_event, label_value, t
 from cadlag.expressions.printing import text
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
 from cadlag.numeric.binding import Values, atoms_of
 from cadlag.numeric.compiler import Program, compile_expression
 from cadlag.numeric.grid import Grid
+from cadlag.numeric.renewal import Part, RenewalSum
 from cadlag.numeric.sweep import Inputs, Sweep
 
 _POINTS = 12
@@ -37,10 +41,12 @@ class Runner:
     grid: Grid
 
     def __attrs_post_init__(self) -> None:
+        if self.numbers.exact and self.program.items["renewals"]:
+            raise CannotDerive("A renewal sum is computed on a grid. Use exact=False, or closed_form().")
         if self.numbers.exact and self.program.degree == math.inf:
             raise CannotDerive(
-                f"Cannot compute {text(self.expr)} exactly: between jumps it integrates or compares something that is "
-                "not a polynomial in t. Use exact=False."
+                f"Cannot compute {text(self.expr)} exactly: between jumps it integrates something that is not a "
+                "polynomial in t, or has a condition that changes at a random time. Use exact=False."
             )
         self._inputs  # noqa: B018
 
@@ -53,15 +59,42 @@ class Runner:
         items, history = self.program.items, self.history
         hazards = {atoms_of(hazard): value for hazard, value in self.values.hazards.items()}
         attrs.evolve(self.values, hazards=hazards).require(self.expr)
-        causes, covariates = [], []
+        causes, covariates, states = [], [], []
         if history is not None:
             causes = cause_codes(items["components"], history)
             covariates = [history._covariate(x.column, x.levels) for x in items["covariates"]]
+            states = [_state_code(node, history) for node in items["states"]]
             require_fixed(self.program.fixed, history)
         parameters = [self.numbers.constant(self.values.symbols[symbol]) for symbol in items["parameters"]]
         functions = [self.values.functions[function] for function in items["functions"]]
-        return Inputs(
-            history, self.numbers, causes, covariates, parameters, functions, [hazards[h] for h in items["hazards"]]
+        atoms = [hazards[hazard] for hazard in items["hazards"]]
+        renewals = [self._renewal_sum(*arguments) for arguments in items["renewals"]]
+        return Inputs(history, self.numbers, causes, covariates, parameters, functions, atoms, states, renewals)
+
+    def _renewal_sum(self, stay: Any, first: Any, kernel: Any, last: Any, shifts: sp.Tuple, power: Any) -> RenewalSum:
+        def part(matrix: sp.Tuple, shift: float = 0) -> Part:
+            x = Stack(*(entry for row in matrix for entry in row))
+            now, before = (Runner(y, None, self.values, FLOATS, Grid.of(None)) for y in (x, left_limit(x)))
+
+            def values(times: Array, left: bool) -> Array:
+                return (
+                    (before if left else now).run(times + shift)[1].T.reshape(len(times), len(matrix), len(matrix[0]))
+                )
+
+            marks = np.unique(now._fixed_times()) - shift
+            return Part(values, marks[marks > 1e-12 * shift])
+
+        elapsed, beyond = map(float, shifts.subs(self.values.symbols))
+        if min(elapsed, beyond) < 0:
+            raise ValueError(f"A length of time must be at least 0, and got {min(elapsed, beyond):g}.")
+        return RenewalSum(
+            part(stay, elapsed + beyond), part(first, elapsed), part(kernel), part(last, beyond), float(power)
+        )
+
+    def _fixed_times(self) -> Array:
+        """The breaks of the formula, and the atoms of its hazards."""
+        return np.concatenate(
+            [self._times(self.program.breaks), *(np.array(x.times, float) for x in self._inputs.hazards)]
         )
 
     def _times(self, expressions: list[sp.Expr]) -> Array:
@@ -73,7 +106,7 @@ class Runner:
     def run(self, times: Array | None) -> tuple[Grid, Array]:
         """The values at these times, or else at every time of the grid, with the grid that was used."""
         program, inputs = self.program, self._inputs
-        extra = [self._times(program.breaks), *(np.array(hazard.times, dtype=float) for hazard in inputs.hazards)]
+        extra = [self._fixed_times()]
         if self.history is not None and program.lags:
             extra.append(np.add.outer(self.history._time[self.history._code > 0], self._times(program.lags)).ravel())
         grid = self.grid.including(np.concatenate(extra if times is None else [*extra, times]))
@@ -114,6 +147,11 @@ def cause_codes(keys: list[sp.Tuple], history: EventHistory) -> list[int]:
     return codes
 
 
+def _state_code(node: sp.Expr, history: EventHistory) -> int:
+    edges = [key_event(key) for key in node.args[1]] if isinstance(node, InState) else history.causes
+    return history._state_code(label_value(node.args[0]), edges)
+
+
 def require_fixed(covariates: list[sp.Expr], history: EventHistory) -> None:
     for covariate in covariates:
         cure = "The formula takes it to be fixed. Put it in the integrand, as in total(integral(Z, N))."
@@ -127,5 +165,24 @@ def _loaded(program: Program, exact: bool) -> Callable[[Sweep], Array]:
     for name, item in program.library.items():
         namespace[name] = numbers.function(item) if isinstance(item, type) else numbers.constant(item)
     namespace["np"] = np
-    exec(compile(program.source, "<cadlag>", "exec"), namespace)
+    exec(compile(_freeing(program.source), "<cadlag>", "exec"), namespace)
     return namespace["evaluate"]  # type: ignore[no-any-return]
+
+
+def _freeing(source: str) -> ast.Module:
+    """The source with each array deleted after its last use, so that memory does not grow with the formula."""
+    module = ast.parse(source)
+    main = module.body[0]
+    assert isinstance(main, ast.FunctionDef)
+    uses = [{node.id for node in ast.walk(line) if isinstance(node, ast.Name)} for line in main.body]
+    own = {
+        line.targets[0].id
+        for line in main.body
+        if isinstance(line, ast.Assign) and isinstance(line.targets[0], ast.Name)
+    }
+    for line, names in zip(main.body, uses, strict=True):
+        own -= names if isinstance(line, ast.FunctionDef | ast.Return) else set()
+    for k in reversed(range(len(uses))):
+        main.body[k + 1 : k + 1] = [ast.parse(f"del {name}").body[0] for name in sorted(own & uses[k])]
+        own -= uses[k]
+    return module

@@ -21,6 +21,7 @@ class Sample:
     numbers: Floats
     causes: Sequence[int]
     covariates: Sequence[Array]
+    states: Sequence[int] = ()
 
     @cached_property
     def rows(self) -> "Pieces":
@@ -47,7 +48,14 @@ class Sample:
         bounds = [*np.flatnonzero(spans.entry < 0)[::size], len(spans.stop)]
         for first, last in itertools.pairwise(bounds):
             index = np.repeat(np.arange(first, last), (spans.stop - spans.entry)[first:last])
-            yield Block(spans, index.reshape(-1, len(self.grid.times)))
+            yield Block(spans, index.reshape(-1, len(self.grid.times)), np.arange(len(self.grid.times)))
+
+    def everyone(self, cells: Array) -> "Block":
+        spans, size = self.spans, len(self.grid.times)
+        assert spans.entry is not None
+        subject = np.cumsum(spans.entry < 0) - 1
+        wanted = np.arange(subject[-1] + 1)[:, None] * size + cells
+        return Block(spans, np.searchsorted(subject * size + spans.stop, wanted), cells)
 
     def latest_earlier(self, counted: Array) -> tuple[Array, Array]:
         """For each row, how many of the subject's earlier rows are counted, and the latest of them if any is."""
@@ -76,15 +84,20 @@ class Pieces:
     past_end: Array | bool
     _known: dict[Any, Any] = attrs.Factory(dict)
 
-    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
+    def _kept(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._known:
-            self._known[key] = self.sample.numbers.array(compute())
+            self._known[key] = compute()
         return self._known[key]
+
+    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        return self._kept(key, lambda: self.sample.numbers.array(compute()))
 
     def _counted(self, components: Sequence[int]) -> Array:
         return np.isin(self.sample.history._code, [self.sample.causes[h] for h in components])
 
     def _count_before(self, components: Sequence[int]) -> Any:
+        if not components:
+            return 0
         history = self.sample.history
         count = 0 if history._subject is None else self.sample.latest_earlier(self._counted(components))[0][self.row]
         return count if self.past_end is False else count + (self.past_end & self._counted(components)[self.row])
@@ -105,7 +118,24 @@ class Pieces:
 
     def jumps(self, component: int) -> Any:
         """1 for the pieces that end in a jump of this component."""
-        return self._once(("jumps", component), lambda: self.code == self.sample.causes[component])
+        return self.sample.numbers.array(self.code == self.sample.causes[component])
+
+    def in_state(self, index: int) -> Any:
+        """1 for the pieces during which the subject is in this state."""
+
+        def states() -> Any:
+            history = self.sample.history
+            assert history._source is not None
+            return np.where(self.past_end, history._target[self.row], history._source[self.row])
+
+        return self.sample.numbers.array(self._kept("states", states) == self.sample.states[index])
+
+    def initially(self, index: int) -> Any:
+        history = self.sample.history
+        assert history._source is not None
+        first = history._order[history._previous_row[history._order] < 0]
+        rows = slice(None) if history._subject is None else first[history._subject]
+        return self.sample.numbers.array(history._source[rows][self.row] == self.sample.states[index])
 
     def last_jump(self, *components: int) -> Any:
         def compute() -> Array:
@@ -150,7 +180,7 @@ class Pieces:
         """
         numbers = self.sample.numbers
         values = values if self.weights is None else numbers.multiply(self.weights, values)
-        if numbers.exact or any(values is x for key, x in self._known.items() if key[0] in ("jumps", "at risk")):
+        if numbers.exact or np.count_nonzero(values == 1) + np.count_nonzero(values == 0) == np.size(values):
             return linear(values)
         whole: Any = None
         if not np.isfinite(values).all():
@@ -166,11 +196,12 @@ class Pieces:
 
 @attrs.frozen(eq=False)
 class Block:
-    """Some subjects in every cell, for expressions that do not separate. Values have the axes (subject, cell)."""
+    """Some subjects in every cell, or every subject in some cells. Values have the axes (subject, cell)."""
 
     spans: Pieces
     #: The piece that covers each subject in each cell.
     index: Array
+    cells: Array
 
     def _spread(self, values: Any) -> Any:
         return values[self.index] if np.ndim(values) else values
@@ -192,8 +223,33 @@ class Block:
     def last_jump(self, *components: int) -> Any:
         return self._spread(self.spans.last_jump(*components))
 
+    def in_state(self, index: int) -> Any:
+        return self._spread(self.spans.in_state(index))
+
+    def initially(self, index: int) -> Any:
+        return self._spread(self.spans.initially(index))
+
+    def at_ends(self, values: Any) -> Any:
+        """A function of time, read in the block's cells."""
+        return values[self.cells] if np.ndim(values) else values
+
+    def accumulate(self, own: Any, running: Any, at_ends: Any) -> Any:
+        """∫ own d(running) plus the sum of ``at_ends``, where ``own`` and ``at_ends`` have a value for each piece."""
+        spans, numbers = self.spans, self.spans.sample.numbers
+        assert spans.entry is not None
+        running = np.append(np.broadcast_to(running, spans.sample.grid.times.shape), 0)  # an entry of -1 reads the 0
+        own, at_ends = (np.broadcast_to(x, spans.stop.shape) for x in (own, at_ends))
+        whole = numbers.multiply(own, running[spans.stop] - running[spans.entry]) + at_ends
+        goes_on = np.append(spans.entry >= 0, False)
+        earlier, later = np.zeros_like(whole), np.flatnonzero(spans.entry < 0) + 1
+        while len(later := later[goes_on[later]]):
+            earlier[later] = earlier[later - 1] + whole[later - 1]
+            later = later + 1
+        so_far = numbers.multiply(own[self.index], running[self.cells] - running[spans.entry[self.index]])
+        return earlier[self.index] + so_far + np.where(spans.stop[self.index] == self.cells, at_ends[self.index], 0)
+
     def jumps(self, component: int) -> Any:
-        ends_here = self.spans.stop[self.index] == np.arange(self.index.shape[1])
+        ends_here = self.spans.stop[self.index] == self.cells
         return np.where(ends_here, self._spread(self.spans.jumps(component)), 0)
 
     def convolve(self, component: int, kernel: Callable[[Any], Any], times: Any) -> Any:

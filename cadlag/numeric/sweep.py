@@ -15,6 +15,7 @@ from cadlag.data.history import EventHistory
 from cadlag.numeric import quadrature
 from cadlag.numeric.arithmetic import Floats, distribution_of_sums
 from cadlag.numeric.binding import HazardValue
+from cadlag.numeric.flows import Flow, Flows, Measure
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.subjects import Block, Pieces, Sample
 
@@ -22,6 +23,8 @@ from cadlag.numeric.subjects import Block, Pieces, Sample
 _BLOCK_SIZE = 1 << 19
 _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-15
+#: Before this time a rate that is infinite at 0 would overflow.
+_EARLIEST = 1e-280
 
 
 @attrs.frozen(eq=False)
@@ -35,6 +38,8 @@ class Inputs:
     parameters: Sequence[Any]
     functions: Sequence[Callable[..., Any]]
     hazards: Sequence[HazardValue]
+    states: Sequence[int]
+    renewals: Sequence[Callable[[Array, bool], Array]]
 
 
 class Sweep:
@@ -53,7 +58,7 @@ class Sweep:
     def _sample(self) -> Sample:
         inputs = self._inputs
         assert inputs.history is not None
-        return Sample(inputs.history, self._grid, inputs.arithmetic, inputs.causes, inputs.covariates)
+        return Sample(inputs.history, self._grid, inputs.arithmetic, inputs.causes, inputs.covariates, inputs.states)
 
     @property
     def rows(self) -> Pieces:
@@ -64,6 +69,12 @@ class Sweep:
     def spans(self) -> Pieces:
         """The rows, and the stretches before, between and after them."""
         return self._sample.spans
+
+    @cached_property
+    def everyone(self) -> Block:
+        """Every subject, in the cells that are asked for."""
+        assert self._asked is not None
+        return self._sample.everyone(self._asked)
 
     @cached_property
     def times(self) -> Any:
@@ -150,7 +161,8 @@ class Sweep:
             self._want(np.array([1]), 0.5 ** np.arange(3, 48))
 
     def _want(self, cells: Array, fractions: Array) -> None:
-        self.wanted.append(np.ravel(self.times[cells - 1] + fractions * self._widths[cells]))
+        times = np.ravel(self.times[cells - 1] + fractions * self._widths[cells])
+        self.wanted.append(times[times > _EARLIEST])
 
     def watch(self, gap: Any) -> Any:
         """Ask for a grid time wherever the gap of a condition changes sign inside a cell, and return the gap."""
@@ -163,6 +175,49 @@ class Sweep:
             inside = (cell > 0) & (np.minimum(root, 1 - root) > _TOLERANCE / 10)
             self._want(cell[inside], root[inside])
         return gap
+
+    def measure(self, jumps: Any, rate: Any = None) -> Measure:
+        """An integrator of an equation. Only its jumps are kept, since each has few."""
+        jumps = self._per_cell(jumps)
+        cells = np.flatnonzero(jumps != 0)
+        if rate is not None:
+            self.integrate(rate)  # which asks for a grid that resolves it
+        return Measure(cells, jumps[cells], None if rate is None else self._per_cell(rate))
+
+    def solve(self, measures: Sequence[Measure], starts: Any, coefficients: Any, slopes: Any, *, linear: bool) -> Flow:
+        starts = np.array(starts, dtype=self._numbers.dtype)
+        return Flow(
+            self._numbers, self._widths, self._rule.points, self._asked, measures, starts, coefficients, slopes, linear
+        )
+
+    def solve_for_each(
+        self, block: Block, increments: Sequence[tuple[Any, Any]], *equation: Any, linear: bool
+    ) -> Flows:
+        """The solutions for each subject of a block, whose integrators are its own."""
+
+        def own(values: Any, subject: int) -> Any:
+            if np.ndim(values) < 2:
+                return values
+            row = min(subject, values.shape[-2] - 1)
+            return values[row] if values.ndim == 2 else values[:, row : row + 1]
+
+        each = (
+            [self.measure(own(jumps, k), own(rate, k)) for jumps, rate in increments] for k in range(len(block.index))
+        )
+        return Flows([self.solve(measures, *equation, linear=linear) for measures in each])
+
+    def when_asked(self, values: Any) -> Any:
+        """Values that are known only in the cells asked for, and are 0 in the others."""
+        if self._asked is None:
+            return values
+        result = np.zeros(self._cells, dtype=self._numbers.dtype)
+        result[self._asked] = values
+        return result
+
+    def renewal(self, index: int, times: Any, left: bool) -> Any:
+        """A renewal sum, with the row and the column as its first axes."""
+        values = self._inputs.renewals[index](np.ravel(times), left)
+        return np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *np.shape(times))
 
     def _blocks(self) -> Iterator[Block]:
         return self._sample.blocks(max(1, _BLOCK_SIZE // (self._cells * self._points)))
@@ -182,6 +237,14 @@ class Sweep:
     def result(self, values: Any) -> Any:
         values = self._per_cell(values)
         return values if self._asked is None else values[..., self._asked]
+
+    def of_everyone(self, values: Any) -> Any:
+        return np.broadcast_to(values, self.everyone.index.shape)
+
+    @staticmethod
+    def stack(*results: Any) -> Any:
+        """The entries of a matrix, with the entry as the last axis but one."""
+        return np.stack(np.broadcast_arrays(*results), axis=-2)
 
     def mean_at_atoms(self, body: Callable[..., Any], outcomes: Callable[[Block], Any], width: int) -> Any:
         """The mean of ``body(sums...)`` over the independent outcomes of the subjects, in each cell."""

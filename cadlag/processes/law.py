@@ -6,8 +6,23 @@ from typing import Any, Self
 import attrs
 import sympy as sp
 
-from cadlag.expressions.nodes import OBSERVED, WINDOW, Count, Hazard, Risk, Stieltjes, Total, t
-from cadlag.expressions.printing import latex, shown, text
+from cadlag.expressions.breaks import break_times
+from cadlag.expressions.limits import jump
+from cadlag.expressions.nodes import (
+    OBSERVED,
+    WINDOW,
+    Count,
+    Hazard,
+    InState,
+    Left,
+    Risk,
+    Stieltjes,
+    Total,
+    key_source,
+    label_value,
+    t,
+)
+from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process, labelled, require_integrator
 from cadlag.expressions.reading import as_expression, plain
 from cadlag.expressions.structure import (
@@ -18,6 +33,7 @@ from cadlag.expressions.structure import (
     substitute,
     surface,
 )
+from cadlag.expressions.templates import shown
 from cadlag.filtrations.filtration import Filtration, natural_filtration, require_predictable, unpredictable_parts
 from cadlag.processes.primitives import CountingProcess, component
 
@@ -199,9 +215,20 @@ def _compensator(count: Count, value: Any) -> sp.Expr:
         if not isinstance(node, Stieltjes):
             continue
         rate = factor * node.integrand
-        always = substitute(rate, {part: 1 for part in surface(rate) if isinstance(part, Risk) or part == WINDOW})
+        states = [part for part in surface(rate) if isinstance(part, Left) and isinstance(part.args[0], InState)]
+        source = key_source(count.key)
+        if source is not None and substitute(rate, {x: 0 for x in states if x.args[0].args[0] == source}) != 0:
+            raise ValueError(
+                f"The intensity {text(rate)} lets {text(count)} jump from another state than its own. "
+                f"Multiply it by graph.at_risk[{label_value(source)!r}]."
+            )
+        gates = [*states, WINDOW, *(part for part in surface(rate) if isinstance(part, Risk))]
+        always = substitute(rate, dict.fromkeys(gates, 1))
         if term == body and always.is_negative:
             raise ValueError(f"The intensity {text(rate)} of {text(count)} is negative. An intensity is at least 0.")
+        for time in break_times(node.integrator):
+            if (atom := (always * jump(node.integrator)).subs(t, time)).is_number and atom > 1:
+                raise ValueError(f"{text(count)} has the chance {atom} of a jump at t = {time}. An atom is at most 1.")
         if not is_subject_level(rate):  # a function of totals, which Compensator leaves as it is
             body += Stieltjes(WINDOW * rate, node.integrator) - term
     return body

@@ -18,14 +18,34 @@ from cadlag.expressions.structure import component_keys
 from cadlag.filtrations.stopping import StoppingTime
 
 
-def _cause(event: Any) -> str | sp.Rational:
+def require_transition(edge: Any) -> tuple[Any, Any]:
+    """A pair of different states, each as plain text or a plain number."""
+    if not isinstance(edge, tuple | list) or len(edge) != 2:
+        raise TypeError(f'A transition is a pair of states, such as ("well", "ill"), and got {edge!r}.')
+    source, target = map(require_state, edge)
+    if source == target:
+        raise ValueError(
+            f"The transition {edge!r} leads back to its own state. Count such events with a CountingProcess."
+        )
+    return source, target
+
+
+def require_state(state: Any) -> Any:
+    if not (isinstance(state, str) or (isinstance(state, Real) and math.isfinite(state))):
+        raise TypeError(f"A state must be text or a number, and got {state!r}.")
+    return nodes.label_value(nodes.label(str(state) if isinstance(state, str) else state))
+
+
+def _cause(event: Any) -> Any:
     if isinstance(event, str):
         return event
+    if isinstance(event, tuple):
+        return require_transition(event)
     if not isinstance(event, Real) or not math.isfinite(event):
         raise TypeError(f"A cause or mark must be text or a number, and got {event!r}.")
     if event == 0:
         raise ValueError("The event code 0 means censoring, so no process counts it. Give a cause another code.")
-    return sp.Rational(to_fraction(event))
+    return event
 
 
 class CountingProcess(Process):

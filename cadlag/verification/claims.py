@@ -1,5 +1,6 @@
 """The statements that ``verify`` decides."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,22 +11,41 @@ from cadlag.calculus.operations import carried_law
 from cadlag.calculus.setting import require_governed, require_law
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
-from cadlag.expressions.reading import read
+from cadlag.expressions.reading import plain
 from cadlag.processes.law import Law
+from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
 
 
 def _as_process(x: Any) -> Process:
-    return x if isinstance(x, Process) else Process(x)
+    return x if isinstance(x, Process) else as_matrix_process(x) if is_matrix(x) else Process(x)
 
 
 def _display(x: Process, show: Callable[[sp.Basic], str]) -> str:
-    reading = read(x)
-    return show(reading.notation.shorten(reading.expr))
+    formula, notation = x._written()
+    return show(notation.shorten(formula))
+
+
+def scalar_parts(claim: "Claim") -> dict[str, tuple[Process, ...]]:
+    """The sides of a claim, or those of each entry of a claim about matrices, under the words that say which."""
+    sides = [claim.x, claim.z] if isinstance(claim, Equal) else [claim.x]
+    matrix = next((side for side in sides if isinstance(side, MatrixProcess)), None)
+    if matrix is None:
+        return {"": tuple(sides)}
+    matrices = [matrix._alike(side if is_matrix(side) or plain(side) != 0 else 0)[0] for side in sides]
+    rows, columns = (names or range(size) for names, size in zip(matrix._axes, matrix.shape, strict=True))
+    return {
+        f" in the entry [{row}, {column}]": tuple(Process(side._expr[h, j]) for side in matrices)
+        for (h, row), (j, column) in itertools.product(enumerate(rows), enumerate(columns))
+    }
+
+
+def scalars(claim: "Claim") -> list[Process]:
+    return [side for sides in scalar_parts(claim).values() for side in sides]
 
 
 @attrs.frozen(repr=False)
 class Equal:
-    """X(t) = Z(t) for all t, on every path that the law allows.
+    """X(t) = Z(t) for all t, on every path that the law allows. Matrices are equal entry by entry.
 
     The law is by default the one that X or Z carries. If there is none, the claim is about all paths: counts may jump
     at any time while the subject is observed, one component at a time.
@@ -36,10 +56,10 @@ class Equal:
     law: Law | None = None
 
     def __attrs_post_init__(self) -> None:
-        law = carried_law(self.x, self.z) if self.law is None else require_law(self.law)
+        law = carried_law(*scalars(self)) if self.law is None else require_law(self.law)
         object.__setattr__(self, "law", law)
         if law is not None:
-            require_governed(sp.Tuple(read(self.x).expr, read(self.z).expr), law)
+            require_governed(sp.Tuple(*map(plain, scalars(self))), law)
 
     def __repr__(self) -> str:
         return f"{_display(self.x, text)} = {_display(self.z, text)}"
@@ -56,7 +76,7 @@ class IsMartingale:
     law: Law = attrs.field(converter=require_law)
 
     def __attrs_post_init__(self) -> None:
-        require_governed(read(self.x).expr, self.law)
+        require_governed(sp.Tuple(*map(plain, scalars(self))), self.law)
 
     def __repr__(self) -> str:
         return f"{_display(self.x, text)} is a martingale"
@@ -66,3 +86,14 @@ class IsMartingale:
 
 
 Claim = Equal | IsMartingale
+
+
+@attrs.frozen
+class Theorem:
+    """A claim that holds, and a near miss that does not. Pass either to ``verify``."""
+
+    name: str
+    claim: Claim
+    wrong: Claim
+    #: What the wrong form overlooks.
+    pitfall: str

@@ -19,7 +19,7 @@ _SAMPLES_TO_SHORTEN = 40
 
 
 def search(trial: Trial, samples: int, seed: int) -> Verdict:
-    tally: Counter[str] = Counter()
+    tally: Counter[Any] = Counter()
     plan = _failing_plan(trial, (_MOST_SUBJECTS, _LAST_TIME), samples, seed, tally)
     if plan is not None:
         walk, failure = follow(trial, _shortened(trial, plan, seed))
@@ -32,6 +32,8 @@ def search(trial: Trial, samples: int, seed: int) -> Verdict:
     if used * 4 < tally["unusable"]:
         cure = "Give the symbols assumptions, or pass params=."
         return Verdict(trial.claim, None, "exact", f"in {tally['unusable']} of the samples {cause}. {cure}")
+    if (gap := trial.untested(set(tally))) is not None:
+        return Verdict(trial.claim, None, "exact", gap)
     floats = f", {tally['float']} of them in floating point to {TOLERANCE:g}" if tally["float"] else ""
     others = f" In {tally['unusable']} others {cause}." if tally["unusable"] else ""
     return Verdict(trial.claim, True, "exact", f"no counterexample in {used} small samples{floats}.{others}")
@@ -47,7 +49,7 @@ def _shortened(trial: Trial, plan: Plan, seed: int) -> Plan:
     return plan
 
 
-def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int, tally: Counter[str]) -> Plan | None:
+def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int, tally: Counter[Any]) -> Plan | None:
     import hypothesis
     from hypothesis import strategies as st
 
@@ -69,7 +71,7 @@ def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int
             return False
         except CannotDerive:
             return True  # it is raised again when the plan is followed, without hypothesis's notes
-        tally["rational" if walk.is_rational else "float"] += 1
+        tally.update(["rational" if walk.is_rational else "float", *walk.seen])
         return failure is not None
 
     settings = hypothesis.settings(

@@ -49,12 +49,12 @@ def verify(
         raise ValueError(f"The methods are {_METHODS}, and got {method!r}.")
     if not 0 < error_rate < 1 or (samples is not None and samples < 1):
         raise ValueError(f"error_rate lies between 0 and 1 and samples is at least 1. Got {error_rate} and {samples}.")
-    Values.of(params)
+    values = Values.of(params, exact=True)
     derivation = None
     for name in _METHODS if method is None else (method,):
         try:
             if name == "symbolic":
-                verdict = prove(claim)
+                verdict = prove(claim, values)
                 derivation = verdict.derivation
             elif name == "exact":
                 verdict = search(Trial.of(claim, params), samples or 150, seed)

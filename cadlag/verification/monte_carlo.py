@@ -16,7 +16,7 @@ import numpy as np
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
 from cadlag.verification.paths import Instant, Moment, State, Stretch, Unusable, World
-from cadlag.verification.trial import Trial, atoms_at, both_sides, covariate_options, describe, show
+from cadlag.verification.trial import Trial, atoms_at, both_sides, describe, show
 from cadlag.verification.verdict import Counterexample, Verdict
 
 _MARKS = [Fraction(k, 2) for k in range(4)]
@@ -34,9 +34,11 @@ _LARGEST_SHARE = 0.2
 class Simulation:
     """Independent copies of a small sample, advanced together from one mark to the next."""
 
-    def __init__(self, trial: Trial, params: dict[Any, Any], size: int, copies: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, trial: Trial, params: dict[Any, Any], size: int, copies: int, rng: np.random.Generator, seen: set[Any]
+    ) -> None:
         self._trial, self._size, self._copies, self._rng = trial, size, copies, rng
-        self._values = Values.of(params, exact=True)
+        self._values, self._seen = Values.of(params, exact=True), seen
         breaks = trial.fixed_times(self._values)
         self.marks = sorted({*_MARKS, *breaks, *([max(breaks) + _MARKS[1]] if breaks - set(_MARKS) else [])})
 
@@ -47,11 +49,16 @@ class Simulation:
         entry = late * rng.integers(steps, size=shape)
         exit = np.where(early, rng.integers(entry, steps) + 1, steps)
         covariates: dict[str, Any] = {}
+        first = rng.integers(len(self._trial.states), size=shape) if self._trial.states else None
+        states = {state: (first == k) * 1.0 for k, state in enumerate(self._trial.states)}
         for step in range(steps):
             for x in self._trial.covariates:
                 if x.varying or step == 0:
-                    covariates[x.column] = rng.choice(np.array(covariate_options(x), dtype=float), size=shape)
-            yield World(FLOATS, self._values, self._size, ((entry <= step) & (step < exit)) * 1.0, dict(covariates))
+                    covariates[x.column] = rng.choice(
+                        np.array(self._trial.covariate_options(x), dtype=float), size=shape
+                    )
+            observed = ((entry <= step) & (step < exit)) * 1.0
+            yield World(FLOATS, self._values, self._size, observed, dict(covariates), states, self._seen)
 
     def run(self) -> Iterator[tuple[Fraction, Instant]]:
         """Each mark, with the values of all copies there."""
@@ -76,9 +83,11 @@ class Simulation:
     def _at_atom(self, world: World, time: Fraction) -> Instant:
         before = Moment(world, self._state, float(time), -1)
         atoms = {hazard: float(size) for hazard, size in atoms_at(self._values, time).items()}
-        quiet, bodies = Instant(before, {}, atoms), self._trial.compensators.values()
-        free = world.observed * (time > 0) / (2 + len(bodies))
-        chances = self._stack(world, [free if body is None else quiet.change(body) for body in bodies])
+        quiet, bodies = Instant(before, {}, atoms), self._trial.compensators
+        free = (time > 0) / (2 + len(bodies))
+        chances = self._stack(
+            world, [free * before.may_jump(n) if x is None else quiet.change(x) for n, x in bodies.items()]
+        )
         if (chances.sum(axis=2) > 1 + _TOLERANCE).any():
             raise Unusable
         below = np.cumsum(chances, axis=2) - self._rng.random(world.observed.shape)
@@ -90,7 +99,8 @@ class Simulation:
 
     def _part(self, world: World, copies: Any) -> tuple[World, State]:
         covariates = {name: values[copies] for name, values in world.covariates.items()}
-        part = attrs.evolve(world, observed=world.observed[copies], covariates=covariates)
+        states = {state: values[copies] for state, values in world.states.items()}
+        part = attrs.evolve(world, observed=world.observed[copies], covariates=covariates, states=states)
         return part, {node: values[copies] for node, values in self._state.items()}
 
     def _advance(self, whole: World, start: float, end: float) -> None:
@@ -126,9 +136,9 @@ class Simulation:
 
     def _growth(self, stretch: Stretch) -> Iterator[tuple[Any, Any]]:
         """For each component, the growth of its compensator over the stretch and its intensity at the end."""
-        for body in self._trial.compensators.values():
+        for count, body in self._trial.compensators.items():
             if body is None:
-                yield stretch.world.observed * stretch.width, stretch.world.observed
+                yield stretch.may_jump(count) * stretch.width, stretch.may_jump(count)
             else:
                 speed = stretch.speed(body)
                 yield (
@@ -160,13 +170,16 @@ class _Evidence:
 def _differences(trial: Trial, simulation: Simulation) -> dict[Any, _Evidence]:
     found = {}
     for time, instant in simulation.run():
-        left, right = np.broadcast_arrays(*map(instant.value, trial.sides))
-        if not np.isfinite(left - right).all():
-            raise Unusable
-        excess = abs(left - right) / np.reshape(instant.magnitude(), (-1, 1, 1))
-        worst = np.unravel_index(excess.argmax(), excess.shape)
-        line = f"On a simulated path at t = {show(time)}, {both_sides(left[worst], right[worst])}."
-        found[time] = _Evidence(math.inf if excess[worst] > _TOLERANCE else 0, time, left[worst] - right[worst], line)
+        pairs = {where: np.broadcast_arrays(*map(instant.value, sides)) for where, sides in trial.entries.items()}
+        scale = np.reshape(instant.magnitude(), (-1, 1, 1))
+        for where, (left, right) in pairs.items():
+            left, right, excess = np.broadcast_arrays(left, right, abs(left - right) / scale)
+            if not np.isfinite(excess).all():
+                raise Unusable
+            worst = np.unravel_index(excess.argmax(), excess.shape)
+            line = f"On a simulated path at t = {show(time)}{where}, {both_sides(left[worst], right[worst])}."
+            z = math.inf if excess[worst] > _TOLERANCE else 0
+            found[time, where] = _Evidence(z, time, left[worst] - right[worst], line)
     return found
 
 
@@ -179,32 +192,44 @@ def _mean_increments(trial: Trial, simulation: Simulation) -> dict[Any, _Evidenc
         pasts = {"": zeros[:, 0, 0] == 0, " after no event": events.sum(1) == 0, " after an event": events.sum(1) > 0}
         for name, values in instant.world.covariates.items():
             pasts[f" when subject 1 has {name} = {show(values.max())}"] = values[:, 0, 0] == values.max()
-        return time, (instant.value(trial.sides[0]) + zeros)[:, 0, 0], events.sum(axis=1), pasts
+        entries = {where: (instant.value(x) + zeros)[:, 0, 0] for where, (x,) in trial.entries.items()}
+        return time, entries, events.sum(axis=1), pasts
 
     marks = list(itertools.starmap(summarise, simulation.run()))
     found = {}
     for (start, first, earlier, pasts), (end, last, later, _) in [*itertools.pairwise(marks), (marks[0], marks[-1])]:
-        if not np.isfinite(last - first).all():
-            raise Unusable
-        for past, among in pasts.items():
+        for where, (past, among) in itertools.product(trial.entries, pasts.items()):
+            if not np.isfinite(increments := last[where] - first[where]).all():
+                raise Unusable
             if np.count_nonzero((later - earlier)[among]) >= _FEWEST_EVENTS:
-                z, mean, error = _z_score((last - first)[among], abs(last).mean() + 1)
-                subject = f"The mean increment over ({show(start)}, {show(end)}]{past}"
+                z, mean, error = _z_score(increments[among], abs(last[where]).mean() + 1)
+                subject = f"The mean increment{where} over ({show(start)}, {show(end)}]{past}"
                 line = f"{subject} is {mean:.4g}, with standard error {error:.2g}."
                 if z is not None:
-                    found[start, end, past] = _Evidence(z, end, mean, line)
+                    found[start, end, past, where] = _Evidence(z, end, mean, line)
     return found
 
 
 def _z_score(values: Any, scale: float) -> tuple[float | None, float, float]:
     """The t statistic with Hall's correction for skewness, or None if the tails are too heavy for it."""
     mean, spread, count = float(values.mean()), float(values.std()), len(values)
-    if abs(mean) <= _TOLERANCE * scale or spread <= _RESOLUTION * scale:
-        return 0 if abs(mean) <= _TOLERANCE * scale else math.copysign(math.inf, mean), mean, spread / math.sqrt(count)
-    standard = (values - mean) / spread
-    skew, w = float((standard**3).mean()), mean / spread
-    z = math.sqrt(count) * (w + skew * w**2 / 3 + skew**2 * w**3 / 27 + skew / (6 * count))
-    return z if (standard**2).max() <= _LARGEST_SHARE * count else None, mean, spread / math.sqrt(count)
+    error = spread / math.sqrt(count)
+    if abs(mean) <= _TOLERANCE * scale:
+        return 0, mean, error
+    if _has_heavy_tails(values, scale):
+        return None, mean, error
+    if spread <= _RESOLUTION * scale:
+        return math.copysign(math.inf, mean), mean, error
+    skew, w = float((((values - mean) / spread) ** 3).mean()), mean / spread
+    return math.sqrt(count) * (w + skew * w**2 / 3 + skew**2 * w**3 / 27 + skew / (6 * count)), mean, error
+
+
+def _has_heavy_tails(values: Any, scale: float) -> bool:
+    """Whether the largest values grow as fast as those of a law with no variance, whose mean rests on unseen paths."""
+    sizes = np.sort(abs(values - np.median(values)))[::-1]
+    if sizes[0] <= 1e-11 * scale:
+        return False
+    return bool(sizes[0] > 8 * sizes[24] or sizes[2] > 3 * sizes[24] or sizes[0] ** 2 > _LARGEST_SHARE * sizes @ sizes)
 
 
 def simulate_and_test(trial: Trial, samples: int, seed: int, error_rate: float) -> Verdict:
@@ -212,17 +237,17 @@ def simulate_and_test(trial: Trial, samples: int, seed: int, error_rate: float) 
     rng = np.random.default_rng(seed)
     gather = _differences if trial.is_equality else _mean_increments
     threshold = NormalDist().inv_cdf(1 - error_rate / _SCENARIOS)
-    done = 0
+    done, seen = 0, set[Any]()
     for attempt in range(_MOST_SCENARIOS):
         params = trial.choose_params(lambda options: options[int(rng.integers(len(options)))], _MARKS[1:], mild=True)
         size = 1 if trial.alone else 2 + attempt % 2
         try:
             with np.errstate(all="ignore"):
-                if not (first := gather(trial, Simulation(trial, params, size, samples, rng))):
+                if not (first := gather(trial, Simulation(trial, params, size, samples, rng, seen))):
                     continue
                 key = max(first, key=lambda key: abs(first[key].z))
                 again = (
-                    gather(trial, Simulation(trial, params, size, samples, rng)).get(key)
+                    gather(trial, Simulation(trial, params, size, samples, rng, seen)).get(key)
                     if abs(first[key].z) > threshold
                     else None
                 )
@@ -235,6 +260,8 @@ def simulate_and_test(trial: Trial, samples: int, seed: int, error_rate: float) 
             reason = f"a true claim is refuted with a chance of about {error_rate:g} at most."
             return Verdict(trial.claim, False, "monte carlo", reason, example)
         if (done := done + 1) == _SCENARIOS:
+            if (gap := trial.untested(seen)) is not None:
+                return Verdict(trial.claim, None, "monte carlo", gap)
             reason = f"no departure in {done * samples} simulated samples, at the error rate {error_rate:g}."
             return Verdict(trial.claim, True, "monte carlo", f"{reason} This is evidence, not proof.")
     reason = (

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from cadlag.data.history import EventHistory
-from cadlag.expressions.nodes import Count, key_event
+from cadlag.expressions.nodes import Count
 from cadlag.expressions.printing import text
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
 from cadlag.numeric.binding import Values
 from cadlag.verification.paths import Instant, Moment, NotRational, Stretch, Unusable, World
-from cadlag.verification.plans import Plan, Subject
+from cadlag.verification.plans import Plan, Subject, describe_subjects, history_of
 from cadlag.verification.trial import Trial, atoms_at, both_sides, describe, show
 from cadlag.verification.verdict import Counterexample
 
@@ -44,6 +44,7 @@ class Walk:
         self._values = Values.of(plan.params, exact=True)
         self._counts = list(trial.compensators)
         self.is_rational = numbers.exact
+        self.seen: set[tuple[Any, bool]] = set()
         self.events: list[tuple[Fraction, int, Count]] = []
         #: The claim's first process, just after each fork on the path.
         self.path: dict[Fraction, Any] = {}
@@ -58,6 +59,7 @@ class Walk:
             self._just_after(world, start)
             probe = start + (end - start) * _PROBES[k % len(_PROBES)]
             self._between_atoms(self._advance(world, start, probe), probe, plan.lone_wishes[k])
+            self._just_after(world, probe)
             self._advance(world, probe, end)
             self._at_atom(world, end, [subject.wishes[k] for subject in plan.subjects])
 
@@ -67,7 +69,8 @@ class Walk:
 
         covariates = {x.column: by_subject(lambda s: s.covariates[x.column][step]) for x in self._trial.covariates}  # noqa: B023
         observed = by_subject(lambda subject: subject.entry <= step < subject.exit)
-        return World(self._numbers, self._values, len(self._plan.subjects), observed, covariates)
+        initial = {x: by_subject(lambda s: s.state == x) for x in self._trial.states}  # noqa: B023
+        return World(self._numbers, self._values, len(self._plan.subjects), observed, covariates, initial, self.seen)
 
     def _time(self, time: Fraction) -> Any:
         return time if self._numbers.exact else float(time)
@@ -77,7 +80,8 @@ class Walk:
             return np.asarray(values != 0, dtype=bool)
         if not np.isfinite(values).all():
             raise Unusable
-        return abs(values) > TOLERANCE * (moment.magnitude().max() + scale)
+        large = abs(values) > TOLERANCE
+        return abs(values) > TOLERANCE * (moment.magnitude().max() + scale) if large.any() else large
 
     def _advance(self, world: World, start: Fraction, end: Fraction) -> Stretch:
         now, goal = self._time(start), self._time(end)
@@ -86,8 +90,8 @@ class Walk:
             stop = goal if now + width * 9 / 8 >= goal else now + width
             stretch = Stretch(world, self._state, now, stop)
             state = stretch.outcome()
-            if not self._trial.is_equality:
-                stretch.speed(self._trial.sides[0])
+            for x, *_ in () if self._trial.is_equality else self._trial.entries.values():
+                stretch.speed(x)
             if np.max(stretch.error) > _RESOLUTION:
                 if stop - now < 1e-13 * stop:
                     break
@@ -104,18 +108,21 @@ class Walk:
         if self._trial.is_equality:
             self._compare(moment, time, "Just after")
             return
-        change = moment.value(self._trial.sides[0])[0] - self.path[time]
-        for size in change[self._nonzero(change, moment)]:
-            raise Refuted(
-                time,
-                size,
-                f"Just after t = {show(time)} the process moves by {show(size)}: it is not right-continuous.",
-            )
+        for where, (x,) in self._trial.entries.items():
+            change = moment.value(x)[0] - self._latest[x]
+            for size in change[self._nonzero(change, moment)]:
+                line = f"Just after t = {show(time)}{where} the process moves by {show(size)}"
+                raise Refuted(time, size, f"{line}: it is not right-continuous.")
 
-    def _weights(self, world: World, of_compensator: Callable[[Any], Any]) -> Any:
-        """The chances or the intensities, by subject and component. With no law, any observed subject may jump."""
-        free = self._numbers.divide(world.observed, len(self._counts) + 1)
-        parts = [free if body is None else of_compensator(body) for body in self._trial.compensators.values()]
+    def _weights(self, moment: Moment, of_compensator: Callable[[Any], Any]) -> Any:
+        """The chances or the intensities, by subject and component."""
+        world = moment.world
+        parts = [
+            self._numbers.divide(moment.may_jump(count), len(self._counts) + 1)
+            if body is None
+            else of_compensator(body)
+            for count, body in self._trial.compensators.items()
+        ]
         weights = np.zeros((world.size, len(parts)), dtype=self._numbers.dtype)
         for h, part in enumerate(parts):
             weights[:, h] = part[0, :, 0]
@@ -136,7 +143,7 @@ class Walk:
     def _at_atom(self, world: World, time: Fraction, wishes: list[Count | None]) -> None:
         before = Moment(world, self._state, self._time(time), -1)
         atoms = {hazard: self._time(size) for hazard, size in atoms_at(self._values, time).items()}
-        chances = self._weights(world, Instant(before, {}, atoms).change)
+        chances = self._weights(before, Instant(before, {}, atoms).change)
         if time == 0 and self._trial.claim.law is None:
             chances[:] = 0
         options = [{None: 1 - sum(row), **dict(enumerate(row))} for row in chances]
@@ -155,7 +162,7 @@ class Walk:
 
     def _between_atoms(self, stretch: Stretch, time: Fraction, wish: tuple[int, Count] | None) -> None:
         world = stretch.world
-        rates = self._weights(world, stretch.final_rate)
+        rates = self._weights(stretch, stretch.final_rate)
         nothing: tuple[int | None, ...] = (None,) * world.size
         jumps = {
             (i, self._counts[h]): (*nothing[:i], int(h), *nothing[i + 1 :])
@@ -172,21 +179,21 @@ class Walk:
             return values[[branches.index(taken)]] if len(values) > 1 else values
 
         self._state = {node: pick(values) for node, values in fork.outcome().items()}
-        self.path[time] = pick(fork.value(self._trial.sides[0]))[0]
+        self._latest = {x: pick(fork.value(x))[0] for x, *_ in self._trial.entries.values()}
+        self.path[time] = next(iter(self._latest.values()))
         self._record(time, taken)
 
     def _record(self, time: Fraction, branch: tuple[int | None, ...]) -> None:
         self.events += [(time, i, self._counts[h]) for i, h in enumerate(branch) if h is not None]
 
     def _compare(self, moment: Moment, time: Fraction, when: str, branches: list[Any] | None = None) -> None:
-        if not self._trial.is_equality:
-            return
-        left, right = np.broadcast_arrays(*map(moment.value, self._trial.sides))
-        for index in zip(*np.nonzero(self._nonzero(left - right, moment)), strict=True):
-            self._record(time, branches[index[0]] if branches else ())
-            whose = f" for subject {index[1] + 1}" if left.shape[1] > 1 else ""
-            sides = both_sides(left[index], right[index])
-            raise Refuted(time, left[index] - right[index], f"{when} t = {show(time)}{whose}, {sides}.")
+        for where, sides in self._trial.entries.items() if self._trial.is_equality else ():
+            left, right = np.broadcast_arrays(*map(moment.value, sides))
+            for index in zip(*np.nonzero(self._nonzero(left - right, moment)), strict=True):
+                self._record(time, branches[index[0]] if branches else ())
+                whose = f" for subject {index[1] + 1}" if left.shape[1] > 1 else ""
+                line = f"{when} t = {show(time)}{whose}{where}, {both_sides(left[index], right[index])}."
+                raise Refuted(time, left[index] - right[index], line)
 
     def _check(
         self, fork: Instant, time: Fraction, branches: list[Any], weights: list[Any], stretch: Stretch | None
@@ -194,7 +201,19 @@ class Walk:
         if self._trial.is_equality:
             self._compare(fork, time, "At", branches)
             return
-        x = self._trial.sides[0]
+        for where, (x,) in self._trial.entries.items():
+            self._check_mean(x, where, fork, time, branches, weights, stretch)
+
+    def _check_mean(
+        self,
+        x: Any,
+        where: str,
+        fork: Instant,
+        time: Fraction,
+        branches: list[Any],
+        weights: list[Any],
+        stretch: Stretch | None,
+    ) -> None:
         changes = np.broadcast_to(fork.change(x)[:, :, 0], (len(branches), fork.world.size))
         slopes = np.broadcast_to(0 if stretch is None else stretch.final_rate(x)[0, :, 0], fork.world.size)
         terms = np.array(weights, dtype=self._numbers.dtype)[:, None] * changes
@@ -208,7 +227,7 @@ class Walk:
             ]
             if len(lines) > _BRANCHES_SHOWN:
                 lines[_BRANCHES_SHOWN - 1 :] = [f"  and {len(lines) - _BRANCHES_SHOWN + 1} more branches"]
-            whose = f" of subject {i + 1}" if fork.value(x).shape[1] > 1 else ""
+            whose = (f" of subject {i + 1}" if fork.value(x).shape[1] > 1 else "") + where
             if stretch is None:
                 raise Refuted(
                     time, means[i], f"At t = {show(time)} the mean jump{whose} is {show(means[i])}, not 0:", *lines
@@ -222,45 +241,11 @@ class Walk:
 
     def history(self) -> EventHistory:
         """The sample, with the events that the walk has passed."""
-        several = len(self._counts) > 1
-        causes = {count: key_event(count.key) or (count.key[0].name if several else 1) for count in self._counts}
-        columns = [covariate.column for covariate in self._trial.covariates]
-        roles = {role: role for role in ("id", "entry", "time", "event")}
-        roles = {
-            role: name + "_" * (1 + max(map(len, columns))) if name in columns else name for role, name in roles.items()
-        }
-        rows = []
-        for i, subject in enumerate(self._plan.subjects):
-            marks = self._plan.marks
-            events = {time: causes[count] for time, who, count in self.events if who == i}
-            cuts = {
-                marks[k]
-                for k in range(subject.entry + 1, subject.exit)
-                for x in subject.covariates.values()
-                if x[k] != x[k - 1]
-            }
-            for start, stop in itertools.pairwise(sorted({marks[subject.entry], *cuts, *events, marks[subject.exit]})):
-                step = sum(mark < stop for mark in marks) - 1
-                covariates = [float(subject.covariates[column][step]) for column in columns]
-                rows.append([i + 1, float(start), float(stop), events.get(stop, 0), *covariates])
-        table = dict(zip([*roles.values(), *columns], map(list, zip(*rows, strict=True)), strict=True))
-        return EventHistory.from_frame(table, **roles, causes=causes.values())
+        return history_of(self._trial, self._plan, self.events)
 
     def counterexample(self, failure: Refuted) -> Counterexample:
-        lines, marks = describe(self._plan.params), self._plan.marks
-        for i, subject in enumerate(
-            self._plan.subjects if self._counts or self._trial.covariates or self._trial.censoring else ()
-        ):
-            facts = [f"Subject {i + 1} is observed on ({show(marks[subject.entry])}, {show(marks[subject.exit])}]"]
-            for name, values in subject.covariates.items():
-                facts.append(f"has {name} = {' then '.join(show(value) for value, _ in itertools.groupby(values))}")
-            facts += [
-                f"has an event in {text(count)} at t = {show(time)}" for time, who, count in self.events if who == i
-            ]
-            lines.append(" and ".join(filter(None, [", ".join(facts[:-1]), facts[-1]])) + ".")
-        return Counterexample(
-            self.history(), self._plan.params, failure.time, failure.discrepancy, (*lines, *failure.lines)
-        )
+        lines = (*describe(self._plan.params), *describe_subjects(self._trial, self._plan, self.events), *failure.lines)
+        return Counterexample(self.history(), self._plan.params, failure.time, failure.discrepancy, lines)
 
 
 def follow(trial: Trial, plan: Plan) -> tuple[Walk, Refuted | None]:

@@ -5,7 +5,7 @@ numerically, so not even the chain rule is shared. Arrays have the axes (branch 
 """
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
@@ -18,17 +18,30 @@ from sympy.core.relational import Relational
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
 from cadlag.expressions.breaks import break_time
+from cadlag.expressions.equations import Solution
 from cadlag.expressions.nodes import Count, Hazard, Product, Reached, Stieltjes, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
-from cadlag.expressions.structure import is_subject_level
+from cadlag.expressions.structure import STEP_FUNCTIONS, is_subject_level
 from cadlag.numeric import quadrature
 from cadlag.numeric.arithmetic import Floats, distribution_of_sums
 from cadlag.numeric.binding import Values
 
 #: The nodes that remember their past. A convolution remembers the times of the jumps.
-REMEMBERING = (Count, Hazard, nodes.LastJump, Stieltjes, Product, nodes.JumpSum, Reached, nodes.Convolution)
+REMEMBERING = (
+    Solution,
+    nodes.InState,
+    Count,
+    Hazard,
+    nodes.LastJump,
+    Stieltjes,
+    Product,
+    nodes.JumpSum,
+    Reached,
+    nodes.Convolution,
+)
 MOST_REMEMBERED_JUMPS = 48
+_MOST_ROUNDS = 30
 
 State = dict[sp.Expr, Any]
 
@@ -60,12 +73,21 @@ class World:
     size: int
     observed: Any
     covariates: Mapping[str, Any]
+    #: For each state, whether each subject starts in it.
+    states: Mapping[sp.Basic, Any]
+    #: Each condition that has been met, with the truth values that it took.
+    seen: set[tuple[Any, bool]]
 
     def initial(self, remembering: list[sp.Expr], copies: int) -> State:
         def of_node(node: sp.Expr) -> Any:
             slots = MOST_REMEMBERED_JUMPS if isinstance(node, nodes.Convolution) else 1
             shape = (copies, self.size if is_subject_level(node) else 1, slots)
-            return np.full(shape, self.numbers.number(isinstance(node, Product)), dtype=self.numbers.dtype)
+            if isinstance(node, nodes.InState):
+                first = self.states[node.args[0]]
+            else:
+                start = node.start[node.index] if isinstance(node, Solution) else sp.Integer(isinstance(node, Product))
+                first = Moment(self, {}, 0).value(start)
+            return np.broadcast_to(first, shape).copy()
 
         return {node: of_node(node) for node in remembering}
 
@@ -96,6 +118,10 @@ class Moment:
         """The state after this moment."""
         return self.state
 
+    def _nearby(self) -> "Moment":
+        """Where to read a step, so that it has the value of this side."""
+        return _Rebound(self, {t: self.time + self.numbers.number(self.side, 10**9)}) if self.side else self
+
     def _formula(self, x: sp.Basic) -> Any:
         numbers = self.numbers
         if x.is_Rational:
@@ -105,11 +131,14 @@ class Moment:
         if isinstance(x, AppliedUndef | sp.Derivative | sp.Subs):
             return self.value(_written(x, tuple(self.world.values.functions.items())))
         if isinstance(x, Relational):
-            near = self if not self.side else _Rebound(self, {t: self.time + numbers.number(self.side, 10**9)})
-            gap = numbers.gap(*map(near.value, sp.Add.make_args(x.lhs - x.rhs)))
+            gap = numbers.gap(*map(self._nearby().value, sp.Add.make_args(x.lhs - x.rhs)))
             if numbers.exact and gap.shape[2] > 1 and break_time(x) is None:
                 raise NotRational
-            return _COMPARISONS[x.rel_op](gap, 0)
+            truth = _COMPARISONS[x.rel_op](gap, 0)
+            self.world.seen.update((x, value) for value in (False, True) if (truth == value).any())
+            return truth
+        if isinstance(x, STEP_FUNCTIONS) and self.side:
+            return self._nearby().value(x)
         if (pieces := in_pieces(x)) != x:
             return self.value(pieces)
         args = list(map(self.value, x.args))
@@ -145,6 +174,8 @@ class Moment:
             return self.numbers.choose(fresh, world.observed, 0)
         if isinstance(x, nodes.CovariateValue):
             return world.covariates[x.column]
+        if isinstance(x, nodes.Initial):
+            return world.states[x.args[0]]
         if isinstance(x, nodes.Left):
             return self._left(x.args[0])
         if isinstance(x, nodes.Jump):
@@ -159,6 +190,18 @@ class Moment:
             return self._mean(*x.args)
         formula = self.value(world.values.hazards[x].formula) if isinstance(x, Hazard) else 0
         return self._remembered(x) + formula
+
+    def may_jump(self, count: Count) -> Any:
+        """With no law: 1 for the subjects who are observed, and for a transition also in its source."""
+        source = nodes.key_source(count.key)
+        inside = (x for node, x in self.state.items() if isinstance(node, nodes.InState) and node.args[0] == source)
+        return self.world.observed * next(inside, 1)
+
+    def _coefficients(self, node: Solution, values: Sequence[Any]) -> list[tuple[Any, sp.Expr]]:
+        """The pairs (F, Z) of an unknown, where its system has these values."""
+        unknowns = node.equation.unknowns
+        there = _Rebound(self, dict(zip(unknowns, values, strict=True)))
+        return [(there.value(f), z) for f, z in node.terms(unknowns)]
 
     def _left(self, node: sp.Expr) -> Any:
         return self.value(node)
@@ -212,6 +255,13 @@ class Instant(Moment):
             return old + self.numbers.multiply(self.value(node.integrand), self.change(node.integrator))
         if isinstance(node, Product):
             return old * self.numbers.cancel(1, self.change(node.integrator))
+        if isinstance(node, Solution):
+            terms = self._coefficients(node, list(map(self._before.value, node.siblings)))
+            return self.numbers.cancel(
+                *np.broadcast_arrays(old, *(self.numbers.multiply(f, self.change(z)) for f, z in terms))
+            )
+        if isinstance(node, nodes.InState):
+            return old + sum(sign * self._jumps.get(count, 0) for sign, count in node.moves)
         if isinstance(node, nodes.JumpSum):
             return old + self.value(node.args[0])
         if isinstance(node, Reached):
@@ -240,6 +290,7 @@ class Stretch(Moment):
         super().__init__(world, state, time if world.numbers.exact else np.maximum(time, np.nextafter(start, np.inf)))
         self.error: Any = 0.0
         self._ends: State = {}
+        self._systems: dict[tuple[sp.Expr, ...], list[Any]] = {}
 
     def resolve(self, values: Any) -> Any:
         if values.shape[2] > 1:
@@ -269,6 +320,8 @@ class Stretch(Moment):
             values = np.maximum(old, np.maximum.accumulate(self.value(node.args[0]), axis=2))
             self._ends[node] = values[:, :, -1:]
             return values
+        if isinstance(node, Solution):
+            return self._solved(node.siblings)[node.index]
         if not isinstance(node, Stieltjes | Product) or (speed := self.speed(node.integrator)) is None:
             return old
         if isinstance(node, Stieltjes):
@@ -284,9 +337,37 @@ class Stretch(Moment):
         self._ends[node] = old * np.exp(whole)
         return old * np.exp(partial)
 
+    def _solved(self, system: tuple[sp.Expr, ...]) -> list[Any]:
+        """The unknowns at the points, by Picard's iteration: each round integrates the coefficients of the last."""
+        if system in self._systems:
+            return self._systems[system]
+        moving = [node for node in system if isinstance(node, Solution)]
+        speeds = {z: speed for z in moving[0].equation.integrators if (speed := self.speed(z)) is not None}
+        values = [self.state[node] if node in moving else self.value(node) for node in system]
+        for _ in range((len(system) + 1 if self.numbers.exact else _MOST_ROUNDS) if speeds else 0):
+            last, values = values, list(values)
+            for node in moving:
+                terms = [f * speeds[z] for f, z in self._coefficients(node, last) if z in speeds]
+                if terms:
+                    speed = sum(terms)
+                    values[node.index] = self.state[node] + speed @ self.rule.partial.T
+                    self._ends[node] = self.state[node] + (speed @ self.rule.weights)[:, :, None]
+            gap = reduce(
+                np.maximum,
+                ((abs(new - old) / (1 + abs(new))).max(axis=(1, 2)) for new, old in zip(values, last, strict=True)),
+            )
+            if (gap <= (0 if self.numbers.exact else 1e-14)).all():
+                break
+        if speeds:
+            if self.numbers.exact and gap.any():
+                raise NotRational
+            self.error = np.maximum(self.error, 0 if self.numbers.exact else np.nan_to_num(gap, nan=np.inf))
+        self._systems[system] = list(map(self.resolve, values))
+        return self._systems[system]
+
     def outcome(self) -> State:
         for node in self.state:
-            if isinstance(node, Stieltjes | Product | Reached):
+            if isinstance(node, Stieltjes | Product | Reached | Solution):
                 self.value(node)
         return self.state | self._ends
 

@@ -12,9 +12,11 @@ from cadlag.data.history import EventHistory
 from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import unknown_hazards
+from cadlag.processes.graphs import StateGraph
 from cadlag.processes.law import Compensator, Law
-from cadlag.processes.operations import ProductIntegral, integral, total
+from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
+from cadlag.processes.products import ProductIntegral
 
 _GROUP = Covariate("group", values=(0, 1))
 
@@ -92,3 +94,28 @@ def processes(law: Law, *, totals: bool = True, max_leaves: int = 4) -> st.Searc
         )
 
     return st.recursive(st.sampled_from(list(map(Process, leaves))), combined, max_leaves=max_leaves)
+
+
+@st.composite
+def graphs(draw: st.DrawFn, *, max_states: int = 4, max_edges: int = 5) -> StateGraph:
+    """Graphs on the states 0, 1, …, with unknown hazards. They may have cycles, and parts that do not meet."""
+    pairs = list(itertools.permutations(range(draw(st.integers(2, max_states))), 2))
+    return StateGraph(draw(st.lists(st.sampled_from(pairs), min_size=1, max_size=max_edges, unique=True)))
+
+
+@st.composite
+def state_paths(
+    draw: st.DrawFn, graph: StateGraph, *, censored: bool = True, max_subjects: int = 6, max_time: int = 5
+) -> EventHistory:
+    """Small samples of paths through a graph, with a row for each unit of time, so with many ties.
+
+    Unless ``censored`` is False, subjects may enter late and leave early.
+    """
+    rows, digraph = [], graph.digraph
+    for subject in range(draw(st.integers(1, max_subjects))):
+        state = draw(st.sampled_from(graph.states))
+        entry = draw(st.integers(0, max_time - 1)) if censored and draw(st.booleans()) else 0
+        for start in range(entry, draw(st.integers(entry + 1, max_time)) if censored else max_time):
+            rows.append((subject, start, start + 1, state, state := draw(st.sampled_from([state, *digraph[state]]))))
+    names = ("id", "start", "stop", "source", "target")
+    return EventHistory.from_transitions(dict(zip(names, map(list, zip(*rows, strict=True)), strict=True)), graph)

@@ -1,36 +1,33 @@
 """Named theorems of the theory, each beside a plausible wrong form."""
 
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import lru_cache
 from types import MappingProxyType
 
-import attrs
 import sympy as sp
 
 from cadlag.calculus.censoring import censor
 from cadlag.calculus.operations import doob_meyer, optional_variation, predictable_variation
 from cadlag.expressions.nodes import t
+from cadlag.processes.graphs import StateGraph
 from cadlag.processes.law import Compensator, Law
-from cadlag.processes.operations import ProductIntegral, integral, total
+from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
-from cadlag.verification.claims import Claim, Equal, IsMartingale
+from cadlag.processes.products import ProductIntegral
+from cadlag.verification.claims import Equal, IsMartingale, Theorem
+from cadlag.verification.multistate_theorems import aalen_johansen, markov, scalar_products
 
 
-@attrs.frozen
-class Theorem:
-    """A claim that holds, and a near miss that does not. Pass either to ``verify``."""
+@lru_cache(maxsize=16)
+def catalogue(graph: StateGraph | None = None) -> Mapping[str, Theorem]:
+    """The theorems, by name.
 
-    name: str
-    claim: Claim
-    wrong: Claim
-    #: What the wrong form overlooks.
-    pitfall: str
-
-
-@cache
-def catalogue() -> Mapping[str, Theorem]:
-    """The theorems, by name."""
-    return MappingProxyType({x.name: x for part in (_martingales, _pathwise, _estimators) for x in part()})
+    Those on multistate models are stated for the illness–death graph, or for the states and transitions of the graph
+    given. On a graph that is too simple, a near miss may hold.
+    """
+    bare = StateGraph([("well", "ill"), ("well", "dead"), ("ill", "dead")] if graph is None else graph.edges)
+    groups = (_martingales(), _pathwise(), _estimators(), scalar_products(), markov(bare), aalen_johansen(bare))
+    return MappingProxyType({theorem.name: theorem for group in groups for theorem in group})
 
 
 _N = CountingProcess("N")

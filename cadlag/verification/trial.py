@@ -1,5 +1,6 @@
 """A claim made ready for evaluation on paths, and the values that its unknowns are tried at."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from numbers import Real
@@ -8,19 +9,41 @@ from typing import Any
 import attrs
 import sympy as sp
 from sympy.core.function import AppliedUndef
+from sympy.core.relational import Relational
 
 from cadlag._numbers import to_fraction
 from cadlag.calculus.setting import shows_censoring
 from cadlag.errors import CannotDerive
 from cadlag.expressions.breaks import break_times
+from cadlag.expressions.closed_forms import closed_form
+from cadlag.expressions.equations import Renewal, Solution, Spread
 from cadlag.expressions.limits import require_current
-from cadlag.expressions.nodes import Count, CovariateValue, Hazard, Total, t
+from cadlag.expressions.nodes import (
+    Count,
+    CovariateValue,
+    Hazard,
+    Initial,
+    InState,
+    LastJump,
+    Node,
+    Total,
+    key_source,
+    t,
+)
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import component_keys, ordered, parameters, unknown_hazards
+from cadlag.expressions.structure import (
+    component_keys,
+    ordered,
+    parameters,
+    parts,
+    substitute,
+    surface,
+    unknown_hazards,
+)
 from cadlag.numeric.binding import Values
-from cadlag.verification.claims import Claim, Equal
+from cadlag.verification.claims import Claim, Equal, scalar_parts
 from cadlag.verification.paths import REMEMBERING
 
 #: Picks one of some options, which come simplest first.
@@ -37,8 +60,8 @@ _COVARIATES = tuple(map(Fraction, ("1", "0", "2", "1/2", "-1")))
 @attrs.frozen(eq=False)
 class Trial:
     claim: Claim
-    #: The two sides of an equality, or the one process that should be a martingale.
-    sides: tuple[sp.Expr, ...]
+    #: For each entry, the two sides of an equality or the one process that should be a martingale.
+    entries: dict[str, tuple[sp.Expr, ...]]
     #: Each component's compensator, which is None if the claim has no law.
     compensators: dict[Count, sp.Expr | None]
     #: Values that the caller has fixed.
@@ -49,10 +72,13 @@ class Trial:
     censoring: bool
     #: Whether one subject is enough, since no total is involved.
     alone: bool
+    #: The indicator of each state that the subjects may be in.
+    states: dict[sp.Basic, InState]
 
     @classmethod
     def of(cls, claim: Claim, params: Mapping[Any, Any] | None) -> "Trial":
-        sides = (plain(claim.x), plain(claim.z)) if isinstance(claim, Equal) else (plain(claim.x),)
+        entries = {where: tuple(_evaluable(plain(x)) for x in sides) for where, sides in scalar_parts(claim).items()}
+        sides = [side for pair in entries.values() for side in pair]
         table = [(key, None) for key in component_keys(sp.Tuple(*sides))] if claim.law is None else claim.law._table
         compensators = {Count(key, t): body for key, body in table}
         whole = sp.Tuple(*sides, *compensators, *(body for body in compensators.values() if body is not None))
@@ -61,14 +87,24 @@ class Trial:
         if len({covariate.column for covariate in covariates}) < len(covariates):
             raise ValueError("Two covariates have one name and different values= or varying=. Define it once.")
         censoring = shows_censoring(claim.law, *sides)
-        remembering = ordered(whole.atoms(*REMEMBERING))
-        return cls(
-            claim, sides, compensators, params or {}, whole, remembering, covariates, censoring, not whole.has(Total)
+        moves = [count.key for count in compensators if key_source(count.key) is not None]
+        labels = [*(state for key in moves for state in key[1]), *(x.args[0] for x in parts(whole, (InState, Initial)))]
+        if labels and len(moves) < len(compensators):
+            raise CannotDerive(
+                "Cannot draw samples with both transitions and other events. Make each event a transition."
+            )
+        states = {state: InState.among(state, moves) for state in ordered(labels)}
+        siblings = (x for node in parts(whole, Solution) for x in node.siblings if isinstance(x, Solution))
+        remembering = ordered([*parts(whole, REMEMBERING), *siblings, *states.values()])
+        fixed = {Process(x): value for x, value in Values().knowing(whole, exact=True).hazards.items()} | dict(
+            params or {}
         )
+        alone = not parts(whole, Total)
+        return cls(claim, entries, compensators, fixed, whole, remembering, covariates, censoring, alone, states)
 
     @property
     def is_equality(self) -> bool:
-        return len(self.sides) == 2
+        return isinstance(self.claim, Equal)
 
     def choose_params(self, choose: Choose, times: Sequence[Fraction], *, mild: bool = False) -> dict[Any, Any]:
         """Values for the unknowns, with atoms at the given times. ``mild`` keeps numbers between -1 and 1."""
@@ -96,11 +132,42 @@ class Trial:
         """The atoms of the hazards, and the times at which a formula breaks."""
         breaks = [time.subs(values.symbols) for time in break_times(sp.Tuple(self.whole, *values.formulas()))]
         atoms = {time for hazard in values.hazards.values() for time in hazard.times}
-        return atoms | {to_fraction(time) for time in breaks if time.is_positive}
+        # A condition on an age changes at a random time, and follow-up must be long enough to get there.
+        ages = [abs(_threshold(x, values)) for x in self.conditions if x.has(LastJump)]
+        return atoms | {to_fraction(time) for time in breaks + ages if time.is_positive and time.is_number}
+
+    @property
+    def conditions(self) -> list[Relational]:
+        """The conditions that can change with time or from one subject to another."""
+        return [x for x in ordered(parts(self.whole, Relational)) if t in x.free_symbols or x.has(Node)]
+
+    def covariate_options(self, covariate: CovariateValue) -> Sequence[Fraction]:
+        """Its declared values, or else small ones and some around each number that it is compared with."""
+        if covariate.levels:
+            return [to_fraction(level) for level in covariate.levels]
+        gaps = (x.lhs - x.rhs for x in self.conditions if surface(x) == (covariate,))
+        lines = [(gap.subs(covariate, 0), gap.subs(covariate, 1)) for gap in gaps]
+        roots = [to_fraction(root) for a, b in lines if (root := a / (a - b)).is_number and root.is_real]
+        return list(dict.fromkeys([*_COVARIATES, *(root + step for root in roots for step in (1, 0, -1))]))
+
+    def untested(self, seen: set[tuple[Any, bool]]) -> str | None:
+        """Why samples in which the conditions took these truth values are no test of the claim, if they are not."""
+        for x, truth in itertools.product(self.conditions, (True, False)):
+            if (x, truth) not in seen and (x, not truth) in seen:
+                return f"{text(x)} was never {str(truth).lower()} in the samples, so that case is untested."
+        return None
 
 
-def covariate_options(covariate: CovariateValue) -> Sequence[Fraction]:
-    return [to_fraction(level) for level in covariate.levels] or _COVARIATES
+def _evaluable(x: sp.Expr) -> sp.Expr:
+    """x with each renewal sum in closed form, since it does not follow from its own past a step at a time."""
+    if parts(x, Spread):
+        raise CannotDerive("No method evaluates the variance of a system on an outcome tree. Use lower.")
+    return x.xreplace({node: plain(closed_form(node)) for node in parts(x, Renewal)})
+
+
+def _threshold(condition: Relational, values: Values) -> sp.Expr:
+    gap = condition.lhs - condition.rhs
+    return substitute(gap, dict.fromkeys([t, *surface(gap)], sp.S.Zero)).subs(values.symbols)
 
 
 def atoms_at(values: Values, time: Fraction) -> dict[Hazard, Fraction]:

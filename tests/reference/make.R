@@ -1,4 +1,4 @@
-# Writes the simulated data in this folder, and the values that R's survival package gives on them.
+# Writes the simulated data in this folder, and the values that R's packages survival and etm give on them.
 # Run it here: Rscript make.R
 library(survival)
 set.seed(20)
@@ -41,3 +41,35 @@ cox <- lapply(times, function(u) {
 record("cox score", "value", sapply(cox, function(fit) sum(residuals(fit, "score"))))
 record("cox score", "se", sapply(cox, function(fit) 1 / sqrt(fit$var[1])))
 write.csv(do.call(rbind, rows), "survival.csv", row.names = FALSE)
+
+# Paths on three states with recovery, in whole days, with late entry and two starting states.
+library(etm)
+paths <- do.call(rbind, lapply(1:120, function(id) {
+  state <- sample(c("well", "ill"), 1, prob = c(2, 1))
+  now <- if (id > 100) sample(1:4, 1) else 0
+  end <- now + sample(3:15, 1)
+  out <- NULL
+  while (state != "dead" && now < end) {
+    stop <- now + sample(1:6, 1)
+    target <- if (stop > end) "censored" else sample(setdiff(c("well", "ill", "dead"), state), 1, prob = c(3, 1))
+    out <- rbind(out, data.frame(id, start = now, stop = min(stop, end), source = state, target))
+    state <- target
+    now <- stop
+  }
+  out
+}))
+write.csv(paths, "paths.csv", row.names = FALSE)
+states <- c("well", "ill", "dead")
+allowed <- matrix(c(FALSE, TRUE, FALSE, TRUE, FALSE, FALSE, TRUE, TRUE, FALSE), 3)
+fit <- etm(setNames(paths, c("id", "entry", "exit", "from", "to")), states, allowed, "censored", s = 2, t = 9)
+last <- dim(fit$est)[3]
+pairs <- paste(rep(states, each = 3), states)
+write.csv(cbind(estimate = c(t(fit$est[, , last])), fit$cov[pairs, pairs, last]), "etm.csv")
+early <- paths[paths$id <= 100, ]
+fit <- survfit(Surv(start, stop, factor(target, c("censored", states))) ~ 1, early, id = id, istate = factor(source, states))
+s <- summary(fit, times = c(1, 7), rmean = 7)
+write.csv(
+  data.frame(state = fit$states, at_1 = s$pstate[1, ], at_7 = s$pstate[2, ], time_7 = s$table[, "rmean"]),
+  "occupation.csv",
+  row.names = FALSE
+)

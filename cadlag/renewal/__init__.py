@@ -1,0 +1,1 @@
+"""Semi-Markov models, in which the time already spent in a state matters."""
