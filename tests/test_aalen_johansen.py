@@ -179,6 +179,18 @@ def test_certain_states_have_no_error_and_no_warning():
     assert ((lower <= fit.transition(0, 5)) & (fit.transition(0, 5) <= upper)).all(axis=None)
 
 
+def test_competing_risks_start_in_the_root_of_the_graph():
+    history = EventHistory.from_frame({"time": [1, 2, 3], "event": ["dead", "dead", "censored"]})
+    summary = models.AalenJohansen(ILLNESS.edges[::-1]).fit(history).summary([3])
+    assert summary["estimate"].droplevel(1).to_dict() == pytest.approx({"well": 1 / 3, "ill": 0, "dead": 2 / 3})
+    with pytest.raises(cl.DataError, match="no single state"):
+        models.AalenJohansen(RECOVERY).fit(history)
+
+
+def test_time_zero_lists_those_who_enter_then():
+    assert FIT.summary([0])["at_risk"].tolist() == [40, 20, 0]
+
+
 def test_groups_tables_and_plots():
     fits = models.AalenJohansen().fit(cl.datasets.mgus2(), by="sex")
     fit = pickle.loads(pickle.dumps(fits["F"]))

@@ -107,6 +107,12 @@ def test_a_formula_refuses_data_with_a_transition_that_its_graph_lacks():
         lower(total(StateGraph([("Ill", "Dead")]).at_risk["Ill"]))(FOUR)
 
 
+def test_near_misses_for_censoring():
+    assert EventHistory.from_transitions(changed("target", 5, " Censor ")).states == FOUR.states
+    with pytest.warns(UserWarning, match="censored=0"):
+        EventHistory.from_transitions({"id": [1], "start": [0], "stop": [1], "source": [1], "target": [0]})
+
+
 def test_numbered_states_from_a_file():
     frame = pd.read_csv(io.StringIO("id,start,stop,source,target\n1,0,1,1,0\n1,1,2,0,censored\n2,0,3,1,1\n"))
     history = EventHistory.from_transitions(frame)
@@ -120,6 +126,12 @@ def test_numbered_states_from_a_file():
         (lambda: StateGraph([]), ValueError, "no transition"),
         (lambda: StateGraph([("a", "a")]), ValueError, "its own state"),
         (lambda: StateGraph([("a", "b"), ("a", "b")]), ValueError, "twice"),
+        (lambda: StateGraph([(1, 2), ("1", "2")]), ValueError, "read alike"),
+        (
+            lambda: EventHistory.from_transitions(FOUR_ROWS | {"target": ["ill", 2, "2", "ill", 2, 2]}),
+            cl.DataError,
+            "one type",
+        ),
         (lambda: StateGraph(["ab"]), TypeError, "pair of states"),
         (lambda: StateGraph(nx.path_graph(2)), TypeError, "DiGraph"),
         (lambda: StateGraph({("a", "b"): -1}), ValueError, "negative"),
@@ -135,6 +147,6 @@ def test_mistakes(run, error, words):
 
 
 def test_the_drawing_has_each_state_and_hazard_as_text():
-    ax = StateGraph({("$\\oops$", "b"): mu, ("b", "$\\oops$"): 2}).plot(Figure().subplots())
+    ax = StateGraph({("$\\oops$", "b"): mu, ("b", "$\\oops$"): 0.1 * 2 + 0.1}).plot(Figure().subplots())
     ax.figure.savefig(io.BytesIO())
-    assert [words.get_text() for words in ax.texts] == ["$\\oops$", "b", "", "μ", "", "2"]
+    assert [words.get_text() for words in ax.texts] == ["$\\oops$", "b", "", "μ", "", "0.3"]

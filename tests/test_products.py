@@ -218,6 +218,31 @@ def test_each_subject_has_a_matrix_of_its_own():
     )
 
 
+def test_the_derivative_starts_with_the_product():
+    assert lower(ProductIntegral(-t, start=2).derivative(-t))()([1, 3]) == pytest.approx([0, -math.exp(-1)])
+    derivative = ProductIntegral(MatrixProcess(Q) * t, start=2).derivative(MatrixProcess(Q.T) * t)
+    np.testing.assert_allclose(lower(derivative)()(3), expm_frechet(Q, Q.T)[1], atol=1e-12)
+
+
+def test_the_closed_form_of_an_inverse_with_a_jump():
+    P = ProductIntegral(StateGraph([(0, 1), (1, 0)]).matrix({(0, 1): cl.Process(t >= 1) / 2, (1, 0): t}))
+    np.testing.assert_allclose(
+        np.array(P.inverse().closed_form().subs(t, 2), dtype=float), np.linalg.inv(lower(P)()(2))
+    )
+
+
+def test_a_narrow_peak_is_found():
+    P = markov(StateGraph({(0, 1): 5 * sp.exp(-25 * (t - 50.3) ** 2)}))
+    assert lower(P)()(100)[0, 0] == pytest.approx(math.exp(-math.sqrt(math.pi)))
+
+
+def test_a_verdict_says_that_it_takes_atoms_to_be_small():
+    graph = StateGraph([(0, 1), (1, 0)])
+    claim = cl.Equal(markov(graph) @ markov(graph).inverse(), sp.eye(2))
+    assert "sum to less than 1" in cl.verify(claim).reason
+    assert cl.verify(claim, params={hazard: {1: 0.5} for hazard in graph.hazards.values()}).holds is False
+
+
 def test_shapes_of_paths():
     path = lower(aalen_johansen(ILLNESS))(FOUR)
     assert (path([[1, 2]]).shape, path([]).shape) == ((1, 2, 3, 3), (0, 3, 3))
@@ -230,6 +255,8 @@ def test_shapes_of_paths():
     [
         (lambda: ProductIntegral([[t, t]]), ValueError, "square"),
         (lambda: markov(ILLNESS, start=-1), ValueError, "at least 0"),
+        (lambda: ProductIntegral(Q), ValueError, r"Q \* t"),
+        (lambda: lower(markov(StateGraph({(0, 1): sp.exp(t), (1, 0): 1})))()(100), ValueError, "too stiff"),
         (lambda: markov(ILLNESS) - 1, TypeError, "sympy.eye"),
         (lambda: markov(ILLNESS) * markov(ILLNESS), TypeError, "@"),
         (lambda: markov(ILLNESS) - markov(StateGraph(EDGES[::-1])), ValueError, "one order"),

@@ -95,6 +95,12 @@ def test_a_fixed_repair_time():
         kernel.transition(elapsed=1)
 
 
+def test_a_hazard_that_explodes_long_after_every_sojourn_has_ended():
+    kernel = MarkovRenewalKernel.from_hazards({(0, 1): sp.exp(t) / 100, (1, 0): 1})
+    mean = math.exp(0.01) * special.exp1(0.01)
+    assert lower(kernel.R)()(64)[0, 0] == pytest.approx(mean / (mean + 1), abs=1e-6)
+
+
 def test_a_grid_that_cannot_resolve_the_sojourns_says_so():
     with pytest.warns(cl.ConvergenceWarning, match="error may be"):
         lower(MarkovRenewalKernel.from_hazards({(0, 1): 1000, (1, 0): 1}).R)()(10)

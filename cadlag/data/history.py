@@ -125,9 +125,9 @@ class EventHistory:
     ) -> "EventHistory":
         """Read paths through states. In each row a subject is in ``source`` on (start, stop], and moves to ``target``.
 
-        A row ends without a transition if its target is "censored", "cens" or its own source, or the code given as
-        ``censored``. With a ``StateGraph``, the states take its order and any transition that it lacks is refused.
-        Without one they keep their order of first appearance.
+        A row ends without a transition if its target is its own source, or the code given as ``censored``: by default
+        "censored", "censor", "censoring" or "cens", in any case. With a ``StateGraph``, the states take its order and
+        any transition that it lacks is refused. Without one they keep their order of first appearance.
         """
         columns = read_columns(frame)
         roles = {"id": id, "start": start, "stop": stop, "source": source, "target": target, "weight": weight}
@@ -196,7 +196,7 @@ class EventHistory:
             warnings.warn(f"{message} Correct the name, or pass the graph to from_transitions.", stacklevel=4)
         return self.states.index(state) if state in self.states else -1
 
-    def _as_paths(self, origin: Any = None) -> "EventHistory":
+    def _as_paths(self, roots: Sequence[Any] | None) -> "EventHistory":
         """This history if it has states, and otherwise as competing risks: each cause is a state, reached from one."""
         if self._source is not None:
             return self
@@ -205,7 +205,12 @@ class EventHistory:
             "A subject is followed after its event, which competing risks do not allow,",
             "Keep first events only, or give states with EventHistory.from_transitions.",
         )
-        if (origin := "event-free" if origin is None else origin) in self.causes:
+        if roots is not None and len(roots) != 1:
+            raise DataError(
+                "The data have causes and no states, and the graph has no single state for everyone to start in. "
+                "Leave the graph out, or use EventHistory.from_transitions."
+            )
+        if (origin := "event-free" if roots is None else roots[0]) in self.causes:
             raise DataError(
                 f"{origin!r} is a cause and the first state. If it means censoring, name it with censored=."
             )

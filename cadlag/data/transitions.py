@@ -1,5 +1,6 @@
 """Paths through states: reading them, and checking that each is a path."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -10,7 +11,7 @@ from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_codes
 from cadlag.errors import DataError
 
-_CENSORING_WORDS = ("censored", "Censored", "CENSORED", "cens")
+_CENSORING_WORDS = ("censored", "censor", "censoring", "cens")
 
 
 def refuse_subjects(bad: Array, subjects: Array, fault: Callable[[int], str], cure: str) -> None:
@@ -25,10 +26,14 @@ def refuse_subjects(bad: Array, subjects: Array, fault: Callable[[int], str], cu
 
 def state_codes(source: Array, target: Array, censored: Any, listed: Sequence[Any]) -> tuple[list[Any], Array, Array]:
     """The states, and each row's state before and after it. Those ``listed`` come first, the rest as they appear."""
-    censoring = _CENSORING_WORDS if censored is None else (censored,)
     (sources, before), (targets, after) = as_codes(source), as_codes(target)
     numeric = all(isinstance(state, Real) for state in sources)
     sources, targets = ([_spelt(x, numeric) for x in values] for values in (sources, targets))
+    words = (x for x in (*sources, *targets) if str(x).strip().lower() in _CENSORING_WORDS and x not in listed)
+    censoring = tuple(words) if censored is None else (_spelt(censored, numeric),)
+    if censored is None and not listed and 0 in set(targets) - set(sources):
+        message = "The target 0 is read as a state. If it means censoring pass censored=0, and if not pass the graph."
+        warnings.warn(message, stacklevel=3)
     for code in set(censoring) & set(sources):
         raise DataError(f"{code!r} means censoring, and is also the source of a row. Name another code with censored=.")
     firsts: list[tuple[int, Any]] = []
@@ -37,6 +42,8 @@ def state_codes(source: Array, target: Array, censored: Any, listed: Sequence[An
         np.minimum.at(first, codes, np.arange(len(codes)))
         firsts += zip((2 * first + side).tolist(), values, strict=True)
     states = list(dict.fromkeys([*listed, *(x for _, x in sorted(firsts, key=lambda x: x[0]) if x not in censoring)]))
+    if len(set(map(str, states))) < len(states):
+        raise DataError(f"The states {states} hold one name both as text and as a number. Give the columns one type.")
     place = {state: k for k, state in enumerate(states)}
     before = np.array([place[x] for x in sources])[before]
     after = np.array([-1 if x in censoring else place[x] for x in targets])[after]

@@ -12,7 +12,7 @@ from cadlag.expressions import laplace
 from cadlag.expressions.breaks import break_time, break_times
 from cadlag.expressions.equations import Equation, Renewal, Solution, as_matrix, is_linear
 from cadlag.expressions.limits import require_current, rewrite, start
-from cadlag.expressions.nodes import Hazard, If, Jump, Left, Product, Reciprocal, Stieltjes, Window, t
+from cadlag.expressions.nodes import Hazard, If, Jump, JumpSum, Left, Product, Reciprocal, Stieltjes, Window, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
 from cadlag.expressions.structure import find, is_random, on_surface, parts, substitute
@@ -40,7 +40,7 @@ def closed_form(x: sp.Expr) -> sp.Expr:
         return sp.Piecewise(*zip((moment.value(node) for moment in moments), [*ends, True], strict=True))
 
     ordinary = on_surface(x, of_node).replace(If, lambda c, a, b: sp.Piecewise((a, c), (b, True)))
-    return ordinary.replace(Reciprocal, lambda bottom: 1 / bottom)
+    return sp.powsimp(ordinary.replace(Reciprocal, lambda bottom: 1 / bottom), deep=True, combine="exp")
 
 
 @cache
@@ -96,6 +96,8 @@ class _Break(_Moment):
     def _node(self, node: sp.Expr) -> sp.Expr:
         if isinstance(node, Left | Jump):
             return self.previous(node.args[0]) if isinstance(node, Left) else self._change(node.args[0])
+        if isinstance(node, JumpSum):
+            return self.previous(node) + self.value(node.args[0]).subs(t, self.time)
         if isinstance(node, Solution):
             terms = node.terms([self.previous(sibling) for sibling in node.siblings])
         elif isinstance(node, Stieltjes | Product):
@@ -113,6 +115,8 @@ class _Stretch(_Moment):
     def _node(self, node: sp.Expr) -> sp.Expr:
         if isinstance(node, Left | Jump):
             return self.value(node.args[0]) if isinstance(node, Left) else sp.S.Zero
+        if isinstance(node, JumpSum):
+            return self.previous(node)
         if isinstance(node, Hazard):
             return _cumulative(node.args[0].name)(t)
         if isinstance(node, Stieltjes):

@@ -198,6 +198,8 @@ class _Blackboard:
     _print_Hazard = _print_CovariateValue
 
     def _print_LastJump(self, x: nodes.LastJump) -> str:
+        if all(nodes.key_source(key) is not None for key in x.args[0]) and len(x.args[0]) > 1:
+            return self._timed(self._fill("last", self._name("N")), x)
         return self._timed(self._fill("last", ",".join(map(self._component, x.args[0]))), x)
 
     def _print_Convolution(self, x: nodes.Convolution) -> str:
@@ -259,6 +261,8 @@ class _Blackboard:
             return measure if first == 1 else self._fill(template, coefficient, measure)
         if template == "word":
             return str(self._name(first.name))
+        if template == "matrix" and len(first) > 1 and sp.Matrix(x.args[1:]) == sp.eye(len(first)):
+            return "I"
         if template == "matrix":
             rows = (self._fill("row").join(map(self._print, row)) for row in x.args[1:])
             return self._fill(template, self._fill("rows").join(rows))

@@ -86,13 +86,18 @@ class Curve(Tabled):
         """The weighted number of subjects at risk, which includes those who fail or are censored at that time."""
         return self._at_risk(times)
 
+    def _at_risk_listed(self, times: Array) -> Any:
+        """The numbers for a table, where time 0 also counts those who enter then."""
+        just_after = self._path._grid.times[:2].mean() * (self.at_risk(0) == 0)
+        return self.at_risk(np.where(times == 0, just_after, times))
+
     def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
         """A row for each of the times, by default a few round ones. ``events`` counts those since the row before."""
         import pandas as pd
 
         times = round_times(self._end) if times is None else np.unique(widened(times))
         lower, upper = self.interval(times, level)
-        counts = {"at_risk": self.at_risk(times), "events": np.diff(self._events(times), prepend=0)}
+        counts = {"at_risk": self._at_risk_listed(times), "events": np.diff(self._events(times), prepend=0)}
         whole = {name: x.astype(int) if (x % 1 == 0).all() else x for name, x in counts.items()}
         columns = {"estimate": self(times), "std_error": self.std_error(times), "lower": lower, "upper": upper}
         return pd.DataFrame(whole | columns, index=pd.Index(times, name="time"))

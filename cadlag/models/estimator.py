@@ -104,8 +104,8 @@ class Estimator:
         facts = setting_for(self.law).facts
         at_risk = Risk(frozenset.intersection(*(facts.risk_keys(Jump(count)) for count in counts)), t)
         path = lower(self.expression)(history, params)
-        others = (plain(self.variance), Total(at_risk), sp.Add(*map(Total, counts)))
-        return Curve(self, path, *map(path._of, others))
+        estimate, variance = path._together(plain(self.expression), plain(self.variance))
+        return Curve(self, estimate, variance, path._of(Total(at_risk)), path._of(sp.Add(*map(Total, counts))))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.expression!r})"

@@ -112,7 +112,8 @@ class AalenJohansen:
 
     def fit(self, history: EventHistory, *, by: Hashable = None) -> Any:
         """A ``MultistateFit``, or with ``by`` a dict with one for each value of that column."""
-        paths = require_history(history)._as_paths(None if self.graph is None else self.graph.edges[0][0])
+        roots = None if self.graph is None else [x for x, inflow in self.graph._digraph.in_degree if not inflow]
+        paths = require_history(history)._as_paths(roots)
         if self.graph is not None:
             paths._require_graph(self.graph)
             paths = attrs.evolve(paths, states=tuple(dict.fromkeys(paths.states + self.graph.states)))
@@ -258,7 +259,7 @@ class MultistateFit(Tabled):
         return Curve(estimator, *(path._of(plain(x)) for x in shown))
 
     def occupation(self, initial: Any = None, *, s: float = 0) -> Curves:
-        """For each state, the chance of being in it, as a curve from s on."""
+        """For each state, the chance of being in it, as a curve that has its initial value up to s."""
         return Curves("state", {state: self._curve(state, "probability", initial, s) for state in self.states})
 
     def incidence(self, state: Any, initial: Any = None, *, s: float = 0) -> Curve:

@@ -99,10 +99,7 @@ def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, firs
     for row, (label, curve, colour) in zip(itertools.count(first_row), rows):
         down = -_TABLE_TOP - row * _TABLE_ROW
         ax.annotate(label, (0, 0), (-10, down), xycoords="axes fraction", ha="right", color=colour, **style)
-        # Those who enter at 0 are at risk from just after it.
-        first = curve._path._grid.times[:2].mean()
-        counts = np.where((ticks == 0) & (curve.at_risk(0) == 0), curve.at_risk(first), curve.at_risk(ticks))
-        for tick, count in zip(ticks, counts, strict=True):
+        for tick, count in zip(ticks, curve._at_risk_listed(ticks), strict=True):
             words = f"{count:.0f}" if count % 1 == 0 or count > 100 else f"{count:.1f}"
             ax.annotate(
                 words, (tick, 0), (0, down), xycoords=("data", "axes fraction"), ha="center", color=colour, **style

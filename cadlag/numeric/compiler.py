@@ -12,7 +12,7 @@ import attrs
 import sympy as sp
 
 from cadlag.calculus.differential import after, differential, jump_part
-from cadlag.calculus.reduction import NO_FACTS, is_own_jump, reduce_totals, subject_terms
+from cadlag.calculus.reduction import NO_FACTS, is_gate, is_own_jump, reduce_totals, subject_terms
 from cadlag.expressions import nodes
 from cadlag.expressions.breaks import break_times
 from cadlag.expressions.equations import Renewal, Solution, Spread
@@ -143,22 +143,22 @@ class _Compiler(SystemWriter):
         self._degree = max(self._degree, degree(rate(node)))
         gain = speed and self._assign(scope, "gain", f"sweep.integrate({speed})")
 
-        def grow(code: str | None) -> str:
-            if code is None:
-                return ""
-            return f" * {self._from_library(sp.exp)}({code})" if isinstance(node, nodes.Product) else f" + {code}"
+        def grown(value: str, gain: str | None) -> str:
+            if gain is None or not isinstance(node, nodes.Product):
+                return value if gain is None else f"{value} + {gain}".removeprefix("0 + ")
+            return f"multiply({value}, {self._from_library(sp.exp)}({gain}))"
 
         if isinstance(node, nodes.Product):
             step = self._cancelling(1 + jump_part(node.integrator, NO_FACTS), scope, False)
-            ends = self._assign(scope, "product", f"sweep.running_product({step}{grow(gain)})")
+            ends = self._assign(scope, "product", f"sweep.running_product({grown(step, gain)})")
             first = f"sweep.previous({ends}, 1)"
         else:
             step = self._value(jump_part(node, NO_FACTS), scope)
-            ends = self._assign(scope, "integral", f"sweep.running_sum({(step + grow(gain)).removeprefix('0 + ')})")
+            ends = self._assign(scope, "integral", f"sweep.running_sum({grown(step, gain)})")
             first = f"sweep.previous({ends})"
         if inside and gain:
-            return self._assign(scope, "inner", first + grow(f"sweep.integrate_to_points({speed})"))
-        return self._assign(scope, "left", first + grow(gain)) if inside or left else ends
+            return self._assign(scope, "inner", grown(first, f"sweep.integrate_to_points({speed})"))
+        return self._assign(scope, "left", grown(first, gain)) if inside or left else ends
 
     def _require_integrator(self, x: sp.Expr) -> None:
         differential(x, NO_FACTS)  # refuses one whose changes the normal form would miss
@@ -198,7 +198,9 @@ class _Compiler(SystemWriter):
         if by_row and not any(map(is_own_jump, surface(rest))) and (at_a_jump or still):
             observed = at_a_jump or any(isinstance(factor, nodes.Risk) for factor in factors)
             pieces = self._on("sweep.rows" if observed else "sweep.spans")
-            method = "sum_at_ends" if at_a_jump else "sum_while_lasting"
+            method = ("count" if all(map(is_gate, factors)) else "sum") + (
+                "_at_ends" if at_a_jump else "_while_lasting"
+            )
             return self._assign(self._top, "total", f"{pieces.subjects}.{method}({self._value(summand, pieces)})")
         moving = [factor for factor in factors if not is_constant(factor)]
         node = moving[0].args[0] if isinstance(moving[0], Left) else moving[0]

@@ -32,8 +32,8 @@ class Measure:
 
     def within(self, cells: Array) -> tuple[Array, Array]:
         """The jumps among these increasing cells: the position of each, and its size."""
-        low, high = np.searchsorted(self.cells, [cells[0], cells[-1] + 1])
-        return np.searchsorted(cells, self.cells[low:high]), self.sizes[low:high]
+        low, high = self.cells.searchsorted(cells[0]), self.cells.searchsorted(cells[-1], "right")
+        return cells.searchsorted(self.cells[low:high]), self.sizes[low:high]
 
 
 @attrs.frozen(eq=False)

@@ -98,6 +98,8 @@ class Path:
     _exact: bool
     _grid: Grid
     _shape: tuple[int, ...] = ()
+    #: A path whose sweep gives this one's values too, as one of its entries.
+    _joint: "Path | None" = None
 
     def __call__(self, times: Any) -> Any:
         return self._read(times, left=False)
@@ -113,7 +115,15 @@ class Path:
 
     def _of(self, x: sp.Expr, shape: tuple[int, ...] = ()) -> "Path":
         """Another process on the same data, without sorting them again."""
-        return attrs.evolve(self, expr=x, shape=shape)
+        return attrs.evolve(self, expr=x, shape=shape, joint=None)
+
+    def _together(self, *expressions: sp.Expr) -> list["Path"]:
+        """The same for several. Those that are step functions share one sweep."""
+        paths = list(map(self._of, expressions))
+        joint = self._of(Stack(*(path._expr for path in paths if path._is_step)))
+        for path in paths:
+            object.__setattr__(path, "_joint", joint)
+        return paths
 
     @cached_property
     def _runner(self) -> "Runner":
@@ -130,16 +140,25 @@ class Path:
     def _left_runner(self) -> "Runner":
         return attrs.evolve(self._runner, expr=left_limit(self._runner.expr))
 
-    @cached_property
-    def _steps(self) -> tuple[Grid, Array] | None:
-        """All the values of a right-continuous step function, from one sweep. None for any other process."""
+    @property
+    def _is_step(self) -> bool:
+        """Whether this is one right-continuous step function."""
         x = self._runner.expr
         if self._shape or not is_step(x) or left_continuous_parts(x) or is_subject_level(x):
-            return None
+            return False
         several_rows = self._history is not None and self._history._subject is not None
-        if several_rows and any(isinstance(node, CovariateValue) for node in surface(x, totals=True)):
-            return None  # a covariate that changes from row to row is left-continuous
-        return self._runner.run(None)
+        # A covariate that changes from row to row is left-continuous.
+        return not (several_rows and any(isinstance(node, CovariateValue) for node in surface(x, totals=True)))
+
+    @cached_property
+    def _steps(self) -> tuple[Grid, Array] | None:
+        """All the values of a step function, from one sweep. None for any other process."""
+        if not self._is_step:
+            return None
+        if self._joint is None or self._joint._steps is None:
+            return self._runner.run(None)
+        grid, values = self._joint._steps
+        return grid, values[self._joint._expr.args.index(self._expr)]
 
     def _read(self, times: Any, *, left: bool) -> Any:
         try:
@@ -158,9 +177,7 @@ class Path:
             values = np.where(early, self._left_runner.run(np.zeros(1))[1], values)
         if (undefined := np.asarray(values != values, dtype=bool)).any():
             time = flat[np.nonzero(undefined)[-1]].min()
-            warnings.warn(
-                f"{text(self._expr)} is not defined at t = {time:g} on these data.", RuntimeWarning, stacklevel=3
-            )
+            warnings.warn(f"{text(self._expr)} is not defined at t = {time:g}.", RuntimeWarning, stacklevel=3)
         values = values * FRACTIONS.number(1) if self._exact else values + 0.0
         if self._shape:
             subjects = values.shape[:-2] if isinstance(self._expr, Stack) else ()
@@ -172,7 +189,7 @@ class Path:
 
     def _atoms(self, exact: bool) -> tuple[Array, Array]:
         """The times and sizes of the jumps, for a step function that is given as a cumulative hazard."""
-        path = self if exact == self._exact else attrs.evolve(self, exact=exact)
+        path = self if exact == self._exact else attrs.evolve(self, exact=exact, joint=None)
         if path._steps is None:
             raise ValueError(
                 f"{text(self._expr)} is not a step function of the sample, so it cannot give a hazard's atoms."

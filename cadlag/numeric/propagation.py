@@ -15,6 +15,7 @@ from cadlag.errors import CannotDerive
 
 #: A cell whose matrix is larger than this is stiff, and is solved by itself.
 _STIFF = 25
+_LARGEST = 1e9
 
 
 def product(factors: Array) -> Array:
@@ -94,6 +95,11 @@ def _solved(slope: Callable[[float, Array], Array], first: Array, fractions: Arr
 def linear_flows(gains: Array, points: Array, fractions: Array) -> Array:
     """The solution of dP = P G(u) du from the identity, in every cell at once: (cell, fraction, row, column)."""
     sizes, identity = abs(gains).sum(axis=3).max(axis=(1, 2)), np.eye(gains.shape[-1])
+    if (sizes[np.isfinite(sizes)] > _LARGEST).any():
+        raise ValueError(
+            f"A changing rate accumulates to over {_LARGEST:.0e}, which is too stiff to solve. Ask for earlier times, "
+            "or cap it with sympy.Min."
+        )
     result = np.full((len(gains), len(fractions), *identity.shape), np.nan)
     groups = [
         (np.flatnonzero(sizes <= _STIFF), "DOP853"),

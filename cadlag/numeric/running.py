@@ -111,8 +111,8 @@ class Runner:
             extra.append(np.add.outer(self.history._time[self.history._code > 0], self._times(program.lags)).ravel())
         grid = self.grid.including(np.concatenate(extra if times is None else [*extra, times]))
         adaptive = program.degree >= _POINTS and not self.numbers.exact
-        if adaptive:  # a rate that dies away must not fall between the points of one long cell
-            grid = grid.including(grid.times[-1] * 0.25 ** np.arange(1, 20))
+        if adaptive:  # neither a peak nor a rate that dies away may fall between the points of one long cell
+            grid = grid.including(grid.times[-1] * np.append(np.arange(1, 128) / 128, 0.25 ** np.arange(4, 20)))
         evaluate, size = _loaded(program, self.numbers.exact), len(grid.times)
         for _ in range(_MOST_PASSES):
             asked = None if times is None else grid.locate(times)[0]

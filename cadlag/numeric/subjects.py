@@ -150,20 +150,30 @@ class Pieces:
         """A function of time, read at the end of each piece."""
         return values[self.stop] if np.ndim(values) else values
 
+    def count_at_ends(self, indicators: Any) -> Any:
+        """``sum_at_ends`` for values that are 0 or 1, which without weights add up with no rounding."""
+        return self._at_ends(indicators) if self.weights is None else self.sum_at_ends(indicators)
+
+    def count_while_lasting(self, indicators: Any) -> Any:
+        return self._while_lasting(indicators) if self.weights is None else self.sum_while_lasting(indicators)
+
     def sum_at_ends(self, values: Any) -> Any:
         """For each cell, the weighted sum over the pieces that end there."""
-        return self._summed(values, lambda part: self._tally(self.stop, part))
+        return self._summed(values, self._at_ends)
 
     def sum_while_lasting(self, values: Any) -> Any:
         """For each cell, the weighted sum over the pieces that cover it."""
+        return self._summed(values, self._while_lasting)
 
-        def running(part: Any) -> Any:
-            change = self._tally(self.stop, part)
-            if self.entry is not None:
-                change[:-1] -= self._tally(self.entry + 1, part)[1:]
-            return np.cumsum(change[::-1])[::-1]
+    def _at_ends(self, values: Any) -> Any:
+        return self._tally(self.stop, values)
 
-        return self._summed(values, running)
+    def _while_lasting(self, values: Any) -> Any:
+        change = self._tally(self.stop, values)
+        if self.entry is not None:
+            change[:-1] -= self._tally(self.entry + 1, values)[1:]
+        np.cumsum(change[::-1], out=change[::-1])
+        return change
 
     def _tally(self, cells: Array, values: Any) -> Any:
         size = len(self.sample.grid.times)
@@ -180,7 +190,7 @@ class Pieces:
         """
         numbers = self.sample.numbers
         values = values if self.weights is None else numbers.multiply(self.weights, values)
-        if numbers.exact or np.count_nonzero(values == 1) + np.count_nonzero(values == 0) == np.size(values):
+        if numbers.exact:
             return linear(values)
         whole: Any = None
         if not np.isfinite(values).all():

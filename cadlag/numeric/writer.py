@@ -172,7 +172,11 @@ class Writer:
         for factor in sp.Mul.make_args(x):
             base, power = factor.args if factor.is_Pow and factor.exp.is_Integer and factor.exp > 0 else (factor, 1)
             if isinstance(base, Reciprocal):
-                bottom += [self._cancelling(base.args[0], scope, inside)] * int(power)
+                divisor = self._cancelling(base.args[0], scope, inside)
+                if power > 1 and isinstance(base.args[0], Total) and base.args[0].args[0].is_integer:
+                    bottom.append(self._assign(scope, "power", f"{divisor}**{power}"))
+                else:  # one at a time, since the power of a small divisor might round to 0
+                    bottom += [divisor] * int(power)
             else:
                 top.append(self._value(base, scope, inside) + ("" if power == 1 else f"**{power}"))
         code = f"multiply({', '.join(top)})" if len(top) > 1 and _may_be_undefined(x) else " * ".join(top) or "1"

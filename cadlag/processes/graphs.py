@@ -80,6 +80,8 @@ class StateGraph:
             digraph.add_edge(*edge, hazard=hazard)
         if not hazards:
             raise ValueError('The graph has no transition. Give at least one, such as [("alive", "dead")].')
+        if len(set(map(str, digraph))) < len(digraph) or len(set(map(subscript, hazards))) < len(hazards):
+            raise ValueError(f"Some of the states {list(digraph)}, or of their transitions, read alike. Rename one.")
         self.__attrs_init__(tuple(digraph), tuple(hazards), tuple(hazards.values()), digraph)
 
     @property
@@ -192,5 +194,7 @@ def _terms(cumulative: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
 
 
 def _rate(cumulative: sp.Expr) -> sp.Expr:
+    """The intensity if there is one, with its decimals cut short for a label."""
     (rate, clock), *others = _terms(cumulative)
-    return rate if clock == t and not others else increment(cumulative)
+    x = rate if clock == t and not others else increment(cumulative)
+    return x.xreplace({k: sp.Symbol(f"{float(k):.3g}") for k in x.atoms(sp.Rational) if k.q > 9 and k > 0})

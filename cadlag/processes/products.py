@@ -31,6 +31,7 @@ class ProductIntegral(Process):
 
     #: X, held still up to the start.
     integrator: Any
+    _start: Any
 
     def __new__(cls, integrator: Any = None, start: Any = 0) -> Any:
         return object.__new__(_MatrixProductIntegral if is_matrix(integrator) else cls)
@@ -38,7 +39,8 @@ class ProductIntegral(Process):
     def __init__(self, integrator: Any, start: Any = 0) -> None:
         x = _after(start, as_expression(integrator))
         super().__init__(Product(x))
-        self._set(integrator=Process(x))
+        _require_cumulative([as_expression(integrator)])
+        self._set(integrator=Process(x), _start=start)
 
     def inverse(self) -> Any:
         """The inverse. As with x/0 = 0, it is 0 from any jump that makes the product singular."""
@@ -46,7 +48,7 @@ class ProductIntegral(Process):
 
     def derivative(self, direction: Any) -> Any:
         """∫ P(s-) dH(s) P(s, t]: the derivative of the product integral as its X moves in the direction H."""
-        return carried(self, direction, self)
+        return carried(self, _held_until(self._start, as_square(direction)), self)
 
 
 class _MatrixProductIntegral(MatrixProcess, ProductIntegral):
@@ -54,12 +56,11 @@ class _MatrixProductIntegral(MatrixProcess, ProductIntegral):
         whole = as_matrix_process(integrator)
         if whole.shape[0] != whole.shape[1]:
             raise ValueError(f"A product integral needs a square matrix, and got the shape {whole.shape}.")
-        entries = whole._expr.applyfunc(lambda entry: _after(start, entry))
-        shifted = entries != whole._expr
-        x = self._made(entries, whole._axes, "matrix integral", indicator(t > start), whole) if shifted else whole
-        rows = solutions(Equation.linear(entries), sp.eye(entries.rows), whole.states)
-        written = ("later product", whole, start) if shifted else ("matrix product", whole)
-        self._set(**vars(self._made(rows, whole._axes, *written)), integrator=x)
+        _require_cumulative(whole._expr)
+        x = _held_until(start, whole)
+        rows = solutions(Equation.linear(x._expr), sp.eye(x.shape[0]), whole.states)
+        written = ("matrix product", whole) if x is whole else ("later product", whole, start)
+        self._set(**vars(self._made(rows, whole._axes, *written)), integrator=x, _start=start)
 
     def named(self, name: str) -> Self:
         result = super().named(name)
@@ -92,6 +93,20 @@ class _MatrixProductIntegral(MatrixProcess, ProductIntegral):
 def _quotient(fraction: sp.Expr, values: dict[sp.Expr, sp.Expr]) -> sp.Expr:
     top, bottom = (part.xreplace(values) for part in sp.fraction(fraction))
     return top * Reciprocal(bottom)
+
+
+def _require_cumulative(entries: Any) -> None:
+    if any(entry != 0 for entry in entries) and not any(
+        t in entry.free_symbols or is_random(entry) for entry in entries
+    ):
+        raise ValueError(
+            "The integrator does not change with time. It is cumulative: for constant rates Q, write Q * t."
+        )
+
+
+def _held_until(start: Any, x: MatrixProcess) -> MatrixProcess:
+    entries = x._expr.applyfunc(lambda entry: _after(start, entry))
+    return x if entries == x._expr else x._made(entries, x._axes, "matrix integral", indicator(t > start), x)
 
 
 def _after(start: Any, x: sp.Expr) -> sp.Expr:

@@ -10,7 +10,7 @@ from cadlag.numeric.binding import Values
 from cadlag.verification.claims import Claim
 from cadlag.verification.exact import search
 from cadlag.verification.monte_carlo import simulate_and_test
-from cadlag.verification.symbolic import prove
+from cadlag.verification.symbolic import assumes_small_atoms, prove
 from cadlag.verification.trial import Trial
 from cadlag.verification.verdict import Verdict
 
@@ -64,4 +64,6 @@ def verify(
             verdict = Verdict(claim, None, name, str(error))
         if verdict.holds is not None:
             break
+    if verdict.holds and assumes_small_atoms(claim, values):
+        verdict = attrs.evolve(verdict, reason=f"{verdict.reason} Atoms at one time are taken to sum to less than 1.")
     return attrs.evolve(verdict, derivation=derivation)

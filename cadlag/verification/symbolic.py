@@ -40,6 +40,12 @@ def prove(claim: Claim, values: Values) -> Verdict:
     return first if first.holds else _attempt(claim, rewritten=True) or first
 
 
+def assumes_small_atoms(claim: Claim, values: Values) -> bool:
+    """Whether the claim divides by something that large enough atoms of an unknown hazard might make 0."""
+    divisors = parts(Stack(*map(plain, scalars(claim))), Reciprocal)
+    return any(hazard.has_atoms and hazard not in values.hazards for x in divisors for hazard in unknown_hazards(x))
+
+
 def _attempt(claim: Claim, *, rewritten: bool) -> Verdict:
     board, sides = Blackboard.of(claim.law, *scalars(claim), for_proof=True)
     xs = [x - z for x, z in zip(sides[::2], sides[1::2], strict=True)] if isinstance(claim, Equal) else sides
@@ -115,7 +121,7 @@ def _all_zero(xs: list[sp.Expr], board: Blackboard) -> tuple[bool, str]:
                 board.write("if equal so far", old, new, "→")
             for x in forms:
                 board.write("normal form", shown("d", x), sp.S.Zero)
-            alike = "solve one linear equation, which has one solution" if known else "have the same normal form"
+            alike = "solve one linear equation" if known else "have the same normal form"
             return True, f"both sides start alike and {alike}."
     return False, "the normal form of the difference does not reduce to 0."
 
