@@ -27,11 +27,7 @@ def duhamel(first: ProductIntegral, second: ProductIntegral) -> Any:
     Each local difference of A and B is reached through P and carried on to t through Q. The result is computed from
     this integral, and not by subtracting. ``models.attribute`` splits it by time and by transition.
     """
-    for product in (first, second):
-        if not isinstance(product, ProductIntegral):
-            raise TypeError(f"duhamel takes two results of ProductIntegral, and got {product!r}.")
-    if is_matrix(first) != is_matrix(second):
-        raise TypeError("duhamel takes two scalar product integrals or two matrix ones, and got one of each.")
+    require_products(first, second)
     result = carried(first, first.integrator - second.integrator, second)
     (p, q, a, b), names = zip(
         *(x._written() for x in (first, second, first.integrator, second.integrator)), strict=True
@@ -50,6 +46,14 @@ def duhamel(first: ProductIntegral, second: ProductIntegral) -> Any:
     )
     result._set(_derivation=Derivation(steps, notation))
     return result
+
+
+def require_products(first: Any, second: Any) -> None:
+    for product in (first, second):
+        if not isinstance(product, ProductIntegral):
+            raise TypeError(f"Expected two results of ProductIntegral, and got {product!r}.")
+    if is_matrix(first) != is_matrix(second):
+        raise TypeError("Expected two scalar product integrals or two matrix ones, and got one of each.")
 
 
 def volterra(U: Any, W: Any, initial: Any = 0) -> Any:

@@ -131,7 +131,7 @@ class InState(Timed):
 
     @property
     def moves(self) -> list[tuple[int, Count]]:
-        """Each count that changes it, after the change."""
+        """For each transition, by how much it changes the indicator, and its count."""
         return [(-1 if key_source(key) == self.args[0] else 1, Count(key, t)) for key in self.args[1]]
 
 

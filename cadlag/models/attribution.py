@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.calculus.solving import duhamel
+from cadlag.calculus.solving import require_products
 from cadlag.data.columns import Array, widened
 from cadlag.data.history import EventHistory
 from cadlag.models.curves import Tabled
@@ -33,7 +33,7 @@ def attribute(
     The cells run from 0 through the ``times``. A share is Duhamel's integral over one cell, of one transition's part of
     A - B: its own entry, and the opposite on the diagonal. ``history`` and ``params`` are as for ``lower``.
     """
-    duhamel(first, second)
+    require_products(first, second)
     ends = np.atleast_1d(widened(times))
     ends = ends[1:] if len(ends) > 1 and ends[0] == 0 else ends
     if ends.ndim > 1 or not len(ends) or not (np.isfinite(ends).all() and (np.diff(ends, prepend=0) > 0).all()):

@@ -210,11 +210,9 @@ class MultistateFit(Tabled):
         assert history._source is not None
         if initial is not None:
             chances = {x: float(p) for x, p in initial.items()} if isinstance(initial, Mapping) else {initial: 1.0}
-            for state in chances:
-                graph.in_state[state]
             if not (min(chances.values(), default=0) >= 0 and abs(sum(chances.values()) - 1) < 1e-9):
                 raise ValueError(f"The chances in initial must be at least 0 and sum to 1, and got {initial!r}.")
-            return {state: p for state, p in chances.items() if p}, np.inf
+            return {graph._known(state): p for state, p in chances.items() if p}, np.inf
         later = s * (1 + TIME_TOLERANCE)
         rows = (history._time > later if s else True) & (True if history._entry is None else history._entry <= later)
         weights = np.ones(len(history)) if history._weight is None else history._weight

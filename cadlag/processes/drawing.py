@@ -14,13 +14,10 @@ _MARGIN = np.array([0.45, 0.3])
 
 def _layout(digraph: "nx.DiGraph[Any]") -> dict[Any, Any]:
     """On a circle, so that no arrow passes through a third state. The first state is on the left."""
-    count = len(digraph)
-    turn = np.pi + (-np.pi / count if count > 2 else 0) * (count > 3) - (np.pi / 6) * (count == 3)
-    return {
-        state: np.array([np.cos(a), np.sin(a)])
-        for k, state in enumerate(digraph)
-        for a in [turn - 2 * np.pi * k / count]
-    }
+    step = 2 * np.pi / len(digraph)
+    first = np.pi / 2 + step / 2  # the first two states are then level
+    angles = first - step * np.arange(len(digraph))
+    return dict(zip(digraph, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
 
 
 def draw(digraph: "nx.DiGraph[Any]", labels: Mapping[Any, str], ax: Axes | None) -> Axes:
@@ -40,8 +37,11 @@ def draw(digraph: "nx.DiGraph[Any]", labels: Mapping[Any, str], ax: Axes | None)
         arrow = {"arrowstyle": "-|>", "color": "#0072B2", "connectionstyle": f"arc3,rad={bend}", "mutation_scale": 16}
         ends = {"patchA": boxes[source], "patchB": boxes[target], "shrinkA": 3, "shrinkB": 3}
         ax.annotate("", places[target], places[source], arrowprops=arrow | ends, zorder=2)
-        # Off the middle, where the diagonals of the circle would put two labels on one spot.
-        share, step = 0.5 if len(digraph) < 4 else 0.38, places[target] - places[source]
+        if not words:
+            continue
+        # The middle of an arrow, unless that is the centre of the circle, where several may cross.
+        step = places[target] - places[source]
+        share = 0.33 if len(digraph) > 2 and np.allclose(places[target], -places[source]) else 0.5
         place = places[source] + share * step + 2 * share * (1 - share) * bend * np.array([step[1], -step[0]])
         words = words if len(words) <= _LONGEST_LABEL else words[: _LONGEST_LABEL - 1] + "…"
         ax.text(

@@ -94,10 +94,12 @@ class StateGraph:
         """The states that no transition leaves."""
         return tuple(state for state in self.states if not self._digraph.out_degree(state))
 
+    def _known(self, state: Any) -> Any:
+        return _Lookup("state", dict(zip(self.states, self.states, strict=True)))[state]
+
     def reachable(self, state: Any) -> tuple[Any, ...]:
         """The states that a subject now in this one may be in later, itself included."""
-        self.in_state[state]
-        later = nx.descendants(self._digraph, state) | {state}
+        later = nx.descendants(self._digraph, self._known(state)) | {state}
         return tuple(other for other in self.states if other in later)
 
     @property
@@ -149,20 +151,19 @@ class StateGraph:
     def matrix(self, entries: Mapping[Edge, Any]) -> MatrixProcess:
         """The matrix with these entries for some transitions and 0 for the rest. Its diagonal makes rows sum to 0."""
         matrix = sp.zeros(len(self.states))
+        places = _Lookup("transition", {edge: tuple(map(self.states.index, edge)) for edge in self.edges})
         for edge, entry in entries.items():
-            self.counts[edge]
-            h, j = map(self.states.index, edge)
+            h, j = places[edge]
             matrix[h, j] = Process(entry)(t)
             matrix[h, h] -= matrix[h, j]
         return MatrixProcess(matrix, self.states)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the states and the transitions with their hazards. Absorbing states are shaded."""
+        """Draw the states and the transitions, with the hazards that were given. Absorbing states are shaded."""
         from cadlag.processes.drawing import draw
 
-        return draw(
-            self._digraph, {edge: text(_rate(x)) for edge, x in zip(self.edges, self._cumulative, strict=True)}, ax
-        )
+        pairs = zip(self.edges, self._cumulative, strict=True)
+        return draw(self._digraph, {e: "" if x == _cumulative(e, None) else text(_rate(x)) for e, x in pairs}, ax)
 
     def __repr__(self) -> str:
         pairs = zip(self.edges, self._cumulative, strict=True)
