@@ -47,6 +47,11 @@ def test_a_subjects_process_has_a_row_for_each_subject():
     assert lower(M)(FIVE, {alpha: Fr(1, 2)}, exact=True)(4).tolist() == [-0.5, 0.5, -2, -1, -2]
 
 
+def test_values_that_make_all_subjects_alike_keep_their_rows():
+    assert lower(general[N])(FIVE, {A: {}})([1, 2]).tolist() == [[0, 0]] * 5
+    assert lower([[beta * N, 1]])(FIVE, {beta: 0}, exact=True)(1).tolist() == [[[0, 1]]] * 5
+
+
 def test_a_compensator_stands_still_after_follow_up():
     assert lower(poisson[N])(ONE, {mu: 2})([3, 4, 9]).tolist() == [6, 8, 8]
 

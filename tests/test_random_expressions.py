@@ -3,9 +3,10 @@
 import numpy as np
 from hypothesis import Phase, assume, find, given, settings
 from hypothesis import strategies as st
+from objects import aalen_johansen, markov
 
 import cadlag as cl
-from cadlag.verification import laws, processes
+from cadlag.verification import graphs, laws, processes
 from cadlag.verification.outcome_tree import follow
 from cadlag.verification.paths import Unusable
 from cadlag.verification.plans import choose_plan
@@ -16,6 +17,16 @@ from cadlag.verification.trial import Trial
 def under_a_law(draw, count=1, max_leaves=4):
     law = draw(laws())
     return law, *(draw(processes(law, max_leaves=max_leaves)) for _ in range(count))
+
+
+@st.composite
+def on_a_graph(draw):
+    graph = draw(graphs(max_states=3, max_edges=3))
+    matrices = [aalen_johansen(graph), markov(graph), cl.ProductIntegral(graph.matrix(graph.counts) / 2)]
+    entries = [P[edge[0], j] for P in matrices for edge in graph.edges for j in edge]
+    leaves = st.sampled_from([*entries, *graph.in_state.values(), *map(cl.total, graph.in_state.values())])
+    X, Z = draw(leaves), draw(leaves)
+    return graph.law, draw(st.sampled_from([X, X * Z, cl.integral(X.left * graph.at_risk[graph.states[0]], Z)]))
 
 
 def derived(operation, *arguments):
@@ -42,7 +53,7 @@ def counterexample(claim, random):
 RANDOM = st.randoms(use_true_random=True)
 
 
-@given(under_a_law(), RANDOM)
+@given(under_a_law() | on_a_graph(), RANDOM)
 def test_a_process_less_its_compensator_is_a_martingale(case, random):
     law, X = case
     Lambda, M = derived(cl.doob_meyer, X, law)
@@ -77,7 +88,7 @@ def test_what_the_rules_prove_has_no_counterexample(case, random):
         assert not cl.verify(claim, "symbolic") or counterexample(claim, random) is None
 
 
-@given(under_a_law(), RANDOM)
+@given(under_a_law() | on_a_graph(), RANDOM)
 def test_lowering_gives_the_path_that_the_tree_follows(case, random):
     law, X = case
     for plan, walk, _ in walks(cl.Equal(X, X, law), random, count=3):

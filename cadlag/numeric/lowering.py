@@ -179,6 +179,8 @@ class Path:
             time = flat[np.nonzero(undefined)[-1]].min()
             warnings.warn(f"{text(self._expr)} is not defined at t = {time:g}.", RuntimeWarning, stacklevel=3)
         values = values * FRACTIONS.number(1) if self._exact else values + 0.0
+        if self._history is not None and is_subject_level(self._expr) and not is_subject_level(self._runner.expr):
+            values = np.repeat(values[None], self._history.n_subjects, axis=0)  # the params made all subjects alike
         if self._shape:
             subjects = values.shape[:-2] if isinstance(self._expr, Stack) else ()
             values = values.reshape(*subjects, math.prod(self._shape), len(flat)).swapaxes(-1, -2)
