@@ -98,7 +98,7 @@ def test_lowering_gives_the_path_that_the_tree_follows(case, random):
         np.testing.assert_allclose(np.atleast_2d(path(times)), expected.astype(float), rtol=1e-7, atol=1e-8)
         if walk.is_rational:
             exact = derived(cl.lower(X), walk.history(), plan.params, True)
-            assert np.atleast_2d(exact(times)).tolist() == expected.tolist()
+            assert np.atleast_2d(derived(exact, times)).tolist() == expected.tolist()
 
 
 def test_these_checks_catch_an_integral_that_ignores_its_bracket():
