@@ -17,6 +17,7 @@ from scipy.linalg import expm, expm_frechet
 
 import cadlag as cl
 from cadlag import MatrixProcess, ProductIntegral, StateGraph, integral, lower, models, t, total
+from cadlag.calculus.solving import duhamel_identities
 from cadlag.verification import graphs, hazards, state_paths
 
 a, b, c = sp.symbols("a b c", positive=True)
@@ -158,6 +159,16 @@ def test_a_difference_is_laid_to_the_transition_and_time_that_made_it():
     ax = shares.plot(Figure().subplots(), entry=("ill", "dead"))
     ax.figure.savefig(io.BytesIO())
     np.testing.assert_array_equal(ax.collections[0].get_array(), table)
+
+
+def test_each_line_shown_for_duhamel_is_an_identity():
+    P, Q = aalen_johansen(ILLNESS), markov(ILLNESS)
+    lines = duhamel_identities(P, Q)
+    assert [step.after for step in cl.duhamel(P, Q).derivation] == [right._formula for *_, right in lines]
+    for _, left, right in lines:
+        assert cl.verify(cl.Equal(left, right), "symbolic")
+        assert cl.verify(cl.Equal(left, right), "exact", samples=5)
+        assert cl.verify(cl.Equal(left, right.left), "exact").holds is False
 
 
 def test_duhamel_for_scalars():

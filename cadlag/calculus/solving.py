@@ -17,7 +17,7 @@ from cadlag.expressions.reading import as_expression, plain
 from cadlag.expressions.structure import is_constant
 from cadlag.expressions.templates import shown
 from cadlag.filtrations.filtration import require_predictable
-from cadlag.processes.matrices import MatrixProcess, is_matrix, term_by_term
+from cadlag.processes.matrices import MatrixProcess, is_matrix, matrix_integral, term_by_term
 from cadlag.processes.products import ProductIntegral, as_square, carried, solutions
 
 
@@ -29,23 +29,24 @@ def duhamel(first: ProductIntegral, second: ProductIntegral) -> Any:
     """
     require_products(first, second)
     result = carried(first, first.integrator - second.integrator, second)
-    (p, q, a, b), names = zip(
-        *(x._written() for x in (first, second, first.integrator, second.integrator)), strict=True
-    )
-    notation = (names[0] | names[1]).named(a, "A").named(b, "B").named(p, "P").named(q, "Q")
-    difference, change = shown("less", p, q), shown("less", a, b)
-
-    def against(x: sp.Expr, z: sp.Expr) -> sp.Expr:
-        return shown("against", shown("limit", x), shown("d", z))
-
-    steps = (
-        Step("product integral", shown("d", p), against(p, a)),
-        Step("product integral", shown("d", q), against(q, b)),
-        Step("subtract", shown("d", difference), shown("plus", against(difference, b), against(p, change))),
-        Step("Volterra", difference, shown("carried", shown("limit", p), change, shown("onward", q))),
-    )
-    result._set(_derivation=Derivation(steps, notation))
+    P, Q = (x if is_matrix(x) else ProductIntegral(as_square(x.integrator)) for x in (first, second))
+    notation = P._written()[1] | Q._written()[1]
+    for name, x in {"A": P.integrator, "B": Q.integrator, "P": P, "Q": Q}.items():
+        notation = notation.named(x._written()[0], name)
+    steps = (Step(rule, left._written()[0], right._written()[0]) for rule, left, right in duhamel_identities(P, Q))
+    result._set(_derivation=Derivation(tuple(steps), notation))
     return result
+
+
+def duhamel_identities(P: Any, Q: Any) -> list[tuple[str, MatrixProcess, MatrixProcess]]:
+    """The lines of the argument, for matrices. Each is a pair of processes that ``verify`` can take."""
+    A, B, identity = P.integrator, Q.integrator, sp.eye(P.shape[0])
+    return [
+        ("product integral", P, identity + matrix_integral(P.left, A)),
+        ("product integral", Q, identity + matrix_integral(Q.left, B)),
+        ("subtract", P - Q, matrix_integral((P - Q).left, B) + matrix_integral(P.left, A - B)),
+        ("Volterra", P - Q, carried(P, A - B, Q)),
+    ]
 
 
 def require_products(first: Any, second: Any) -> None:

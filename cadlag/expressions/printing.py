@@ -261,7 +261,7 @@ class _Blackboard:
             return measure if first == 1 else self._fill(template, coefficient, measure)
         if template == "word":
             return str(self._name(first.name))
-        if template == "matrix" and len(first) > 1 and sp.Matrix(x.args[1:]) == sp.eye(len(first)):
+        if template == "matrix" and sp.Matrix(x.args[1:]) == sp.eye(len(first)):
             return "I"
         if template == "matrix":
             rows = (self._fill("row").join(map(self._print, row)) for row in x.args[1:])
