@@ -1,5 +1,6 @@
-from . import datasets, models, verification
+from . import datasets, models, verification, zoo
 from .calculus.censoring import Censored, censor
+from .calculus.likelihood import information, likelihood_ratio, log_likelihood, score
 from .calculus.operations import (
     change_of_variables,
     doob_meyer,
@@ -7,23 +8,28 @@ from .calculus.operations import (
     optional_variation,
     predictable_variation,
 )
+from .calculus.projection import project
 from .calculus.solving import duhamel, plug_in, volterra
 from .data.history import EventHistory
-from .errors import CadlagError, CannotDerive, ConvergenceWarning, DataError
+from .errors import CadlagError, CannotDerive, ConvergenceWarning, DataError, SimulationError
 from .expressions.derivation import Derivation
 from .expressions.nodes import t
 from .expressions.process import Process
 from .filtrations.filtration import Filtration
 from .filtrations.stopping import StoppingTime
+from .models.diagnostics import diagnose
+from .models.fitting import fit
 from .numeric.lowering import Lowered, Path, lower
 from .processes.graphs import StateGraph
 from .processes.law import Compensator, Law, Martingale
 from .processes.matrices import MatrixProcess
-from .processes.operations import integral, total
+from .processes.operations import integral, shared, total
 from .processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
 from .processes.products import ProductIntegral
 from .renewal.kernel import MarkovRenewalKernel
+from .simulation.simulating import simulate
 from .verification.claims import Equal, IsMartingale
+from .verification.independence import is_independent
 from .verification.methods import verify
 from .verification.verdict import Verdict
 
@@ -53,24 +59,36 @@ __all__ = [
     "Path",
     "Process",
     "ProductIntegral",
+    "SimulationError",
     "StateGraph",
     "StoppingTime",
     "Verdict",
     "censor",
     "change_of_variables",
     "datasets",
+    "diagnose",
     "doob_meyer",
     "duhamel",
+    "fit",
+    "information",
     "integral",
     "integration_by_parts",
+    "is_independent",
+    "likelihood_ratio",
+    "log_likelihood",
     "lower",
     "models",
     "optional_variation",
     "plug_in",
     "predictable_variation",
+    "project",
+    "score",
+    "shared",
+    "simulate",
     "t",
     "total",
     "verification",
     "verify",
     "volterra",
+    "zoo",
 ]

@@ -13,5 +13,9 @@ class DataError(CadlagError, ValueError):
     """The data cannot be used as given. The message names the column, the rows and the cure."""
 
 
+class SimulationError(CadlagError, ValueError):
+    """A law cannot be simulated past some time. The message names the time and the cause."""
+
+
 class ConvergenceWarning(UserWarning):
     """A numerical result did not reach its stated accuracy."""

@@ -15,6 +15,7 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.equations import Renewal, Solution, Spread
 from cadlag.expressions.limits import left_limit, one_sided, start
 from cadlag.expressions.nodes import (
+    ClusterTotal,
     Count,
     Hazard,
     InState,
@@ -30,9 +31,18 @@ from cadlag.expressions.nodes import (
     Total,
     t,
 )
+from cadlag.expressions.posteriors import Posterior
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
-from cadlag.expressions.structure import find, is_step, left_continuous_parts, on_surface, substitute, surface
+from cadlag.expressions.structure import (
+    find,
+    is_constant,
+    is_step,
+    left_continuous_parts,
+    on_surface,
+    substitute,
+    surface,
+)
 
 _RIGHT_CONTINUOUS = (Count, Hazard, LastJump, Stieltjes, Product, JumpSum, Reached, InState, Solution)
 #: The functions that are continuous on the whole line, or are taken to be.
@@ -211,6 +221,8 @@ def _require_finite_variation(x: sp.Expr, facts: Facts) -> None:
             raise failure(f"{text(node)} is read at another time than t.")
         if isinstance(node, Reached) and (not is_step(node) or left_continuous_parts(node.args[0])):
             raise failure(f"{text(node)} can change between jumps. Use X.stopped(time).")
+        if isinstance(node, ClusterTotal | Posterior) and not is_constant(node):
+            raise failure(f"no rule is known for the changes of {text(node)}. Use it in an integrand.")
         if isinstance(node, Spread | Renewal):
             raise failure("no rule is known for a covariance or a renewal sum. Use its closed_form(), or lower it.")
         for integrator in node.equation.integrators if isinstance(node, Solution) else ():

@@ -45,6 +45,8 @@ class EventHistory:
     #: Each row's state, as a position among the states.
     _source: Array | None = None
     _id_name: Hashable = None
+    #: The columns that give the times, events and subjects, and so are not covariates.
+    _roles: tuple[Hashable, ...] = ()
 
     @classmethod
     def from_frame(
@@ -91,21 +93,33 @@ class EventHistory:
         labels, code = _event_codes(event, used["event"], censored, causes)
         subject = None if id is None else as_codes(used["id"])[1]
         history = cls(
-            labels, numbers["time"], code, numbers.get("entry"), numbers.get("weight"), subject, columns, event
+            labels,
+            numbers["time"],
+            code,
+            numbers.get("entry"),
+            numbers.get("weight"),
+            subject,
+            columns,
+            event,
+            id_name=id,
+            roles=tuple(roles.values()),
         )
         return history if subject is None else history._joined(roles)
 
     @classmethod
     def from_times(cls, times: Sequence[float], until: float, *, marks: Sequence[Any] | None = None) -> "EventHistory":
         """One subject, observed on [0, until], with an event at each of the times and optionally a mark for each."""
-        columns = read_columns({"times": times, "marks": [1] * len(times) if marks is None else marks})
+        columns = read_columns({"times": times, "marks": np.ones(len(times), dtype=int) if marks is None else marks})
         stops = as_numbers("times", pick(columns, "times", ""))
         end = as_numbers("until", pick(read_columns({"until": [until]}), "until", ""))
         refuse(stops > end * (1 + TIME_TOLERANCE), f"The times pass until={until}", "Extend it, or drop them.", stops)
-        events = pick(columns, "marks", "").tolist()
-        refuse(np.array([mark in _CENSORING_CODES for mark in events]), "A mark means censoring", "Recode it.")
+        events = pick(columns, "marks", "")
+        labels, codes = as_codes(events)
+        refuse(
+            np.array([x in _CENSORING_CODES for x in labels], dtype=bool)[codes], "A mark means censoring", "Recode it."
+        )
         if not (stops >= end * (1 - TIME_TOLERANCE)).any():
-            stops, events = np.append(stops, end), [*events, 0]
+            stops, events = np.append(stops, end), np.append(events, 0)
         table = {"id": np.zeros(len(stops), dtype=int), "time": stops, "event": events}
         return cls.from_frame(table, id="id", causes=[1] if marks is None else None)
 
@@ -155,6 +169,7 @@ class EventHistory:
             tuple(states),
             before,
             id,
+            tuple(roles.values()),
         )
         require_paths(numbers, (before, after), history._previous_row, used["id"], states)
         if graph is not None:
@@ -178,8 +193,9 @@ class EventHistory:
 
     def _require_among(self, edges: Sequence[Any]) -> None:
         """Refuse a transition that is not one of the edges."""
-        for code, (source, target) in enumerate(self.causes, start=1):
-            if (source, target) not in edges:
+        for code, cause in enumerate(self.causes, start=1):
+            if isinstance(cause, tuple) and cause not in edges:
+                source, target = cause
                 refuse_subjects(
                     self._code == code,
                     self._subject_names,
@@ -190,7 +206,7 @@ class EventHistory:
     def _state_code(self, state: Any, edges: Sequence[Any]) -> int:
         """The position of a state whose transitions, in and out, are these. It is -1 if no subject is ever there."""
         self._require_states()
-        self._require_among([edge for edge in self.causes if edge in edges or state not in edge])
+        self._require_among([x for x in self.causes if isinstance(x, tuple) and (x in edges or state not in x)])
         if state not in self.states:
             message = f"The data have the states {list(self.states)}, and none is {state!r}, so it stays empty."
             warnings.warn(f"{message} Correct the name, or pass the graph to from_transitions.", stacklevel=4)
@@ -224,8 +240,8 @@ class EventHistory:
     @cached_property
     def _target(self) -> Array:
         """Each row's state after its end."""
-        targets = np.array([0, *(self.states.index(target) for _, target in self.causes)])
-        return np.where(self._code > 0, targets[self._code], self._source)  # type: ignore[arg-type]
+        targets = np.array([-1, *(self.states.index(x[1]) if isinstance(x, tuple) else -1 for x in self.causes)])
+        return np.where(targets[self._code] >= 0, targets[self._code], self._source)  # type: ignore[arg-type]
 
     def _joined(self, roles: dict[str, Any]) -> "EventHistory":
         """This history with each subject's rows checked against each other, and given entries if they have none."""
@@ -251,15 +267,17 @@ class EventHistory:
             "A subject has at most one event at a time: merge those rows, or separate their times.",
             self._time,
         )
-        return attrs.evolve(self, entry=np.where(later, ended, -1.0))  # -1: observed from before time 0
+        joined = attrs.evolve(self, entry=np.where(later, ended, -1.0))  # -1: observed from before time 0
+        vars(joined).update(_order=self._order, _previous_row=previous)
+        return joined
 
     @cached_property
     def _order(self) -> Array:
         """The rows, by subject and then by time."""
         if self._subject is None:
             return np.arange(len(self))
-        steps = np.diff(self._subject)
-        in_order = ((steps > 0) | ((steps == 0) & (np.diff(self._time) >= 0))).all()
+        earlier, later = self._subject[:-1], self._subject[1:]
+        in_order = ((earlier < later) | ((earlier == later) & (self._time[:-1] <= self._time[1:]))).all()
         return np.arange(len(self)) if in_order else np.lexsort((self._time, self._subject))
 
     @cached_property
@@ -267,9 +285,25 @@ class EventHistory:
         """For each row the subject's row before it, or -1."""
         previous = np.full(len(self), -1)
         if self._subject is not None:
-            same = np.flatnonzero(np.diff(self._subject[self._order]) == 0)
-            previous[self._order[same + 1]] = self._order[same]
+            subjects = self._subject[self._order]
+            previous[self._order[1:]] = np.where(subjects[1:] == subjects[:-1], self._order[:-1], -1)
         return previous
+
+    @property
+    def _subjects(self) -> Array:
+        return np.arange(len(self)) if self._subject is None else self._subject
+
+    def _per_subject(self, values: Array) -> Array:
+        """A column that is fixed for each subject, with one value for each."""
+        result = np.empty(self.n_subjects, dtype=values.dtype)
+        result[self._subjects] = values
+        return result
+
+    def _clusters(self, name: Hashable) -> Array:
+        """Each subject's cluster, numbered from 0."""
+        codes = as_codes(pick(self._columns, name, "Clusters are the values of one column."))[1]
+        self._require_constant(name, codes, "Keep each subject in one cluster.")
+        return self._per_subject(codes)
 
     def __len__(self) -> int:
         return len(self._time)
@@ -334,6 +368,7 @@ class EventHistory:
             self.states,
             None if self._source is None else self._source[rows],
             self._id_name,
+            self._roles,
         )
 
     def to_frame(self) -> "pd.DataFrame":

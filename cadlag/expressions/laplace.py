@@ -36,6 +36,16 @@ def _terms(x: sp.Expr) -> list[sp.Expr]:
     return [x] if x != 0 else []
 
 
+def exponential_terms(x: sp.Expr) -> dict[tuple[int, sp.Expr], sp.Expr] | None:
+    """The coefficient c of each (n, λ), if x is a sum of such terms."""
+    found: dict[tuple[int, sp.Expr], sp.Expr] = {}
+    for term in _terms(x):
+        if (form := _term(term)) is None:
+            return None
+        found[form[1:]] = found.get(form[1:], 0) + form[0]
+    return found
+
+
 def integrated(rate: sp.Expr, start: sp.Expr) -> sp.Expr:
     """The integral from the start to t. What has no known primitive is left as an Integral."""
     groups: dict[sp.Expr, sp.Expr] = {}

@@ -9,7 +9,19 @@ from sympy.core.relational import Relational
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
 from cadlag.expressions.equations import Solution
-from cadlag.expressions.nodes import Convolution, CovariateValue, Hazard, Jump, Left, Reached, Risk, Timed, Total, t
+from cadlag.expressions.nodes import (
+    Convolution,
+    CovariateValue,
+    Density,
+    Hazard,
+    Jump,
+    Left,
+    Reached,
+    Risk,
+    Timed,
+    Total,
+    t,
+)
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import (
     STEP_FUNCTIONS,
@@ -33,7 +45,7 @@ _FROM_ZERO = (nodes.Count, nodes.Stieltjes, nodes.JumpSum, nodes.LastJump, Hazar
 @lru_cache(maxsize=65536)
 def left_limit(x: sp.Basic) -> sp.Basic:
     """Rewrite X(t) as X(t-)."""
-    if is_constant(x) or isinstance(x, Left | Risk | nodes.Window | CovariateValue | Convolution):
+    if is_constant(x) or isinstance(x, Left | Risk | nodes.Window | CovariateValue | Convolution | Density):
         return x
     if isinstance(x, Jump):
         return sp.S.Zero
@@ -91,8 +103,8 @@ def start(x: sp.Expr) -> sp.Expr:
     def of_node(node: sp.Expr) -> sp.Expr:
         if isinstance(node, Left):
             return start(node.args[0])
-        if isinstance(node, Total):
-            return Total(start(node.args[0]))
+        if isinstance(node, Total | nodes.ClusterTotal):
+            return node.func(start(node.args[0]), *node.args[1:])
         if isinstance(node, nodes.Product):
             return sp.S.One
         if isinstance(node, Solution):
@@ -142,4 +154,7 @@ def require_current(x: sp.Expr, task: str) -> None:
             )
     bound = {symbol for mean in parts(x, nodes.JumpMean) for symbol in mean.args[1]}
     for symbol in filter(is_latent, x.free_symbols - bound):
-        raise CannotDerive(f"Cannot {task} the latent variable {text(symbol)}. Use a Covariate or a Symbol for it.")
+        raise CannotDerive(
+            f"Cannot {task} the latent variable {text(symbol)}. Use project(law, onto=...) to average over it, "
+            "or a Covariate if the data hold it."
+        )

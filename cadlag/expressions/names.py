@@ -21,6 +21,7 @@ _ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "∏": r"{\prod}",
     "→": r"{\to}",
     "₋": "{}_{-}",
+    "ℓ": r"{\ell}",
 }
 _ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
 _MARKS = {"*": "^{*}", "′": "'", "•": r"{}_{\bullet}"}

@@ -208,6 +208,12 @@ class Hazard(Timed):
         return bool(self.args[1])
 
 
+class Density(Node):
+    """``(hazard,)``: the derivative of a hazard's continuous part."""
+
+    is_nonnegative = True
+
+
 class Atoms(Str):
     """The name of a hazard that is known, with its atoms. They are held as bytes, so that identity is by value."""
 
@@ -327,6 +333,15 @@ class Total(Node):
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr | None:
         return None if symbol == t else Total(self.args[0].diff(symbol))
+
+
+class ClusterTotal(Node):
+    """``(summand, column)``: the sum over the subjects who share this one's value of the column."""
+
+    def __new__(cls, summand: Any, column: Str) -> Any:
+        return sp.S.Zero if summand == 0 else super().__new__(cls, sp.sympify(summand), column)
+
+    _eval_is_extended_nonnegative = Total._eval_is_extended_nonnegative
 
 
 class JumpMean(Node):

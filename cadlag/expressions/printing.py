@@ -16,6 +16,7 @@ from sympy.printing.str import StrPrinter
 from cadlag.expressions import equations, nodes
 from cadlag.expressions.names import latex_name, latex_text, text_name
 from cadlag.expressions.nodes import Reciprocal, t
+from cadlag.expressions.posteriors import Posterior, exponential, written_out
 from cadlag.expressions.structure import is_constant, is_random, parts, surface
 from cadlag.expressions.templates import CLOSED, TEMPLATES, Name, Shown, shown, shown_matrix
 
@@ -220,6 +221,32 @@ class _Blackboard:
         if summand == 1:
             return "n"
         return self._fill("total", self._print(summand) if isinstance(summand, nodes.Jump) else self._tight(summand))
+
+    def _print_ClusterTotal(self, x: nodes.ClusterTotal) -> str:
+        return self._fill("group", self._fill("cluster", self._words(x.args[1].name), self._factor(x.args[0])))
+
+    def _print_Density(self, x: nodes.Density) -> str:
+        return self._fill("prime", self._tight(x.args[0]))
+
+    def _print_Shared(self, x: sp.Expr) -> str:
+        return self._fill("entry", self._print(x.args[0]), self._words(x.args[1].name))
+
+    def _print_Posterior(self, x: Posterior) -> str:
+        if x.is_mixture:
+            return self._factor(written_out(x))
+        names, weight = ",".join(self._print(prior[0]) for prior in x.priors), exponential(x.args[1])
+        means = (self._fill("prior mean", names, self._print(y)) for y in (x.args[0] * weight, weight))
+        return self._fill("over", *means)
+
+    def _print_Solved(self, x: sp.Expr) -> str:
+        (_, vector, index), matrix = x.args, Name(Str("G"))
+        if index < 0:
+            return self._fill("indicator", self._print(shown("regular", matrix)))
+        return self._entry(shown("dot", shown("inverse", matrix), shown_matrix([[b] for b in vector])), (), index + 1)
+
+    def _print_Partial(self, x: sp.Expr) -> str:
+        places = "".join(str(k + 1) * int(order) for k, order in enumerate(x.args[1]))
+        return self._fill("partial", places, self._print(x.args[0](*x.args[2:])))
 
     def _integrator(self, x: sp.Expr) -> str:
         bracketed = isinstance(x, nodes.Total) or (isinstance(x, Shown) and x.args[0].name in CLOSED)

@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 
 from cadlag.expressions.equations import Renewal, Solution, Spread
 from cadlag.expressions.nodes import (
+    ClusterTotal,
     Convolution,
     Count,
     CovariateValue,
@@ -37,6 +38,7 @@ from cadlag.expressions.nodes import (
 
 #: Functions of the language that jump where their argument does not.
 STEP_FUNCTIONS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.KroneckerDelta)
+_OWN = (Count, Risk, Window, CovariateValue, LastJump, Convolution, InState, Initial, ClusterTotal)
 
 
 def ordered(items: Iterable[sp.Basic]) -> list[sp.Basic]:
@@ -91,9 +93,7 @@ def substitute(x: sp.Basic, values: Mapping[sp.Basic, sp.Basic], *, totals: bool
 @lru_cache(maxsize=65536)
 def is_subject_level(x: sp.Basic) -> bool:
     """Whether x differs between the subjects of one sample."""
-    if isinstance(x, Count | Risk | Window | CovariateValue | LastJump | Convolution | InState | Initial) or is_latent(
-        x
-    ):
+    if isinstance(x, _OWN) or is_latent(x):
         return True
     if isinstance(x, Total):
         return False

@@ -27,7 +27,16 @@ TEMPLATES = {
     "convolution": ("({0} ∗ d{1})", r"\left({0} \ast d{1}\right)"),
     "draw": ("{0} = Σ {1} w.p. {2}", r"{0} = \sum {1} \text{{ w.p. }} {2}"),
     "mean": ("E[{0} : {1}]", r"\mathbb{{E}}\left[{0} : {1}\right]"),
+    "cluster": ("Σ_{0} {1}", r"\sum_{{{0}}} {1}"),
+    "prior mean": ("E_{0}[{1}]", r"\mathbb{{E}}_{{{0}}}\left[{1}\right]"),
+    "prime": ("{0}′", "{{{0}}}'"),
+    "regular": ("det {g0} ≠ 0", r"\det {g0} \neq 0"),
+    "partial": ("∂_{0} {1}", r"\partial_{{{0}}} {1}"),
     # Notation that only derivations use.
+    "hat": ("estimate of {0}", r"\widehat{{{0}}}"),
+    "minus slope": ("−∂{0}/∂{1}", r"-\partial {0}/\partial {1}"),
+    "normal": ("𝒩(0, {0})", r"\mathcal{{N}}\left(0, {0}\right)"),
+    "given": ("E[{0} | {1}₋]", r"\mathbb{{E}}\left[{0} \mid \mathcal{{{1}}}_{{-}}\right]"),
     "d": ("d{g0}", "d{g0}"),
     "dc": ("d{g0}ᶜ", "d{{{g0}}}^{{c}}"),
     "Δ": ("Δ{g0}", r"\Delta {g0}"),
@@ -92,6 +101,7 @@ CLOSED = {
     "all powers",
     "convolution power",
     "δ",
+    "normal",
 }
 
 

@@ -1,6 +1,9 @@
 from .attribution import Attribution, attribute
 from .curves import Curve, Curves
+from .diagnostics import Diagnostics
 from .estimator import Estimator
+from .fitting import Fit
+from .hypotheses import HypothesisTest
 from .multistate import AalenJohansen, MultistateFit
 from .survival import KaplanMeier, NelsonAalen
 
@@ -9,7 +12,10 @@ __all__ = [
     "Attribution",
     "Curve",
     "Curves",
+    "Diagnostics",
     "Estimator",
+    "Fit",
+    "HypothesisTest",
     "KaplanMeier",
     "MultistateFit",
     "NelsonAalen",

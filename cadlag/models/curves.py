@@ -1,5 +1,6 @@
 """Fitted curves: their values, standard errors, intervals and tables."""
 
+import html
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -28,11 +29,15 @@ class Tabled:
     def summary(self) -> "pd.DataFrame":
         raise NotImplementedError
 
+    def _notes(self) -> list[str]:
+        return []
+
     def __repr__(self) -> str:
-        return str(self.summary().to_string(float_format="{:.4g}".format))
+        return "\n".join([self.summary().to_string(float_format="{:.4g}".format), *self._notes()])
 
     def _repr_html_(self) -> str:
-        return str(self.summary().to_html(float_format="{:.4g}".format))
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return str(self.summary().to_html(float_format="{:.4g}".format)) + notes
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -90,7 +90,7 @@ class Estimator:
         """
         require_history(history)
         x = plain(self.expression)
-        _require_possible(history, self.law, component_keys(x))
+        require_possible(history, self.law, component_keys(x))
         require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
         if by is None:
             return self._fit(history, params)
@@ -139,7 +139,7 @@ def _natural_scale(x: sp.Expr) -> Transform:
     return "log-log" if form in (share, 1 - share) else "log" if form.is_nonnegative else "linear"
 
 
-def _require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> None:
+def require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> None:
     """Refuse events to which the law gives no chance, since the variance was derived without them."""
     components = [key for key, _ in law._table]
     used = set(keys) | {
@@ -149,7 +149,8 @@ def _require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> 
     codes = cause_codes(components, history)
     for jump, node, value in setting_for(law).facts.revealed:
         count = jump.args[0]
-        if count.key not in keys or isinstance(node, Left) or (isinstance(node, Risk) and history._subject is None):
+        unbroken = isinstance(node, Risk) and (history._subject is None or not node.watched)
+        if count.key not in keys or isinstance(node, Left) or unbroken:
             continue
         jumps = history._code == codes[components.index(count.key)]
         problem = f"The law lets {text(count)} jump only when {text(node)} = {value}, and it jumps otherwise"

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 #: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
-_MOST_STEPS = 3000
+_MOST_STEPS, _MOST_PATH_STEPS = 3000, 400
 #: Distances in points: from the axis down to the table, and between its rows.
 _TABLE_TOP, _TABLE_ROW = 40, 13
 
@@ -128,4 +128,40 @@ def plot_shares(table: "pd.DataFrame", edges: Array, ax: Axes | None) -> Axes:
     ax.set_xlabel("time")
     ax.set_title(f"{table.columns.name} = {shares.sum():.3g} at time {edges[-1]:g}", parse_math=False)
     ax.figure.colorbar(mesh, ax=ax, label="share of the cell")
+    return ax
+
+
+def plot_rescaled(survival: Curve, ax: Axes | None, level: float) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(4.8, 4.5), layout="constrained")
+    drawn = sum(line.get_gid() == "cadlag" for line in ax.lines)
+    colour, (gaps, sides) = _COLOURS[drawn % len(_COLOURS)], _traced(survival)
+    lower, upper = survival.interval(sides, level)
+    ax.plot([0, 1], [0, 1], color="0.4", linewidth=1, linestyle="--")
+    ax.plot(-np.expm1(-gaps), 1 - survival(sides), color=colour, linewidth=1.8, gid="cadlag")
+    ax.fill_between(-np.expm1(-gaps), 1 - upper, 1 - lower, color=colour, alpha=0.2, linewidth=0)
+    ax.set(
+        xlim=(0, 1),
+        ylim=(0, 1),
+        aspect="equal",
+        xlabel="1 − exp(−rescaled gap)",
+        ylabel="share of gaps that are shorter",
+    )
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plot_decomposition(count: Any, compensator: Any, ends: Array, ax: Axes | None) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(6.8, 4), layout="constrained")
+    ends = np.unique(ends)
+    times = np.union1d(ends[np.linspace(0, len(ends) - 1, _MOST_PATH_STEPS).astype(int)], np.linspace(0, ends[-1], 200))
+    sides = np.column_stack([np.where(times > 0, times * (1 - 1e-9), -1), times]).ravel()
+    jumps, mean = count(sides), compensator(sides)
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    for k, (name, values) in enumerate({"N": jumps, "Λ": mean, "M = N − Λ": jumps - mean}.items()):
+        ax.plot(np.repeat(times, 2), values, color=_COLOURS[k], linestyle=_DASHES[k % 2], linewidth=1.6, label=name)
+    ax.set(xlabel="time", ylabel="events")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
     return ax

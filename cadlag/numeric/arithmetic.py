@@ -12,9 +12,14 @@ import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE, to_fraction
 from cadlag.errors import CannotDerive
+from cadlag.expressions.functions import BesselRatio, Efron
+from cadlag.numeric import special
 
 _ROUNDING = 64 * np.finfo(float).eps
-_NUMPY_FUNCTIONS = {sp.exp: np.exp, sp.log: np.log, sp.Pow: np.power, sp.floor: np.floor, sp.ceiling: np.ceil}
+_NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{sp.exp: np.exp, sp.log: np.log, sp.Pow: np.power, sp.floor: np.floor, sp.ceiling: np.ceil},
+    **{Efron: special.efron, BesselRatio: special.bessel_ratio},
+}
 _MOST_OUTCOMES = 100_000
 
 
@@ -40,8 +45,13 @@ class Floats:
 
     def multiply(self, *factors: Any) -> Any:
         """A product that is 0 wherever a factor is, even if another is infinite or undefined there."""
-        zero = reduce(np.logical_or, (np.equal(factor, 0) for factor in factors))
-        return np.where(zero, 0, reduce(np.multiply, factors))
+        factors = tuple(x for x in factors if not (isinstance(x, float) and x == 1)) or (1.0,)
+        product = np.asarray(reduce(np.multiply, factors))
+        if len(factors) == 1:
+            return product
+        if product.dtype != object and (product.size == 0 or not np.isnan(product.max())):
+            return product
+        return np.where(reduce(np.logical_or, (np.equal(factor, 0) for factor in factors)), 0, product)
 
     def cancel(self, *terms: Any, tolerance: float = _ROUNDING) -> Any:
         """A sum that is exactly 0 wherever its terms cancel to within rounding, so that x/0 = 0 can apply."""

@@ -11,11 +11,12 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from cadlag._numbers import to_fraction
 from cadlag.expressions.limits import rewrite, start
-from cadlag.expressions.nodes import Atoms, Hazard, If, Node, t
+from cadlag.expressions.nodes import Atoms, Density, Hazard, If, Node, Stieltjes, t
 from cadlag.expressions.printing import text
+from cadlag.expressions.priors import latents, prior
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import parameters, unknown_functions, unknown_hazards
+from cadlag.expressions.structure import parameters, parts, unknown_functions, unknown_hazards
 
 
 @attrs.frozen
@@ -25,6 +26,24 @@ class HazardValue:
     formula: sp.Expr = sp.S.Zero
     times: tuple[Any, ...] = ()
     sizes: tuple[Any, ...] = ()
+
+    @property
+    def density(self) -> sp.Expr:
+        return self.formula.integrand if isinstance(self.formula, Stieltjes) else plain(self.formula.diff(t))
+
+
+def by_symbol(params: Any, x: sp.Basic) -> Any:
+    """``params``, with each key that is text replaced by the unknown of that name in x."""
+    if not isinstance(params, Mapping):
+        return params
+    if not any(isinstance(key, str) for key in params):
+        return dict(params)
+    priors = (prior(latent) for latent in latents(x))
+    symbols = [*parameters(x), *(s for p in priors for s in p.free_symbols if not s.is_Dummy)]
+    known = {u.name: u for u in (*symbols, *unknown_functions(x))} | {h.args[0].name: h for h in unknown_hazards(x)}
+    for key in (key for key in params if isinstance(key, str) and key not in known):
+        raise ValueError(f"params names {key!r}, which is not among the unknowns, {list(known)}.")
+    return {known[key] if isinstance(key, str) else key: value for key, value in params.items()}
 
 
 @attrs.frozen
@@ -100,6 +119,9 @@ class Values:
                 return part.doit(deep=False)
             return self.symbols.get(part, part) if symbols else part
 
+        x = x.xreplace(
+            {node: self.hazards[node.args[0]].density for node in parts(x, Density) if node.args[0] in self.hazards}
+        )
         return plain(rewrite(x, rule)) if self.hazards or self.functions or (symbols and self.symbols) else x
 
 

@@ -6,18 +6,18 @@ components, columns, symbols and unknown functions are referred to by position.
 """
 
 from functools import lru_cache
-from typing import Any
 
-import attrs
 import sympy as sp
 
-from cadlag.calculus.differential import after, differential, jump_part
+from cadlag.calculus.differential import after, jump_part
 from cadlag.calculus.reduction import NO_FACTS, is_gate, is_own_jump, reduce_totals, subject_terms
+from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
 from cadlag.expressions.breaks import break_times
 from cadlag.expressions.equations import Renewal, Solution, Spread
 from cadlag.expressions.limits import require_current, rewrite
 from cadlag.expressions.nodes import OBSERVED, Count, InState, Jump, LastJump, Left, Total, t
+from cadlag.expressions.printing import text
 from cadlag.expressions.structure import (
     is_constant,
     is_subject_level,
@@ -27,27 +27,13 @@ from cadlag.expressions.structure import (
 )
 from cadlag.numeric.smoothness import degree, rate
 from cadlag.numeric.systems import SystemWriter
-from cadlag.numeric.writer import Scope, function_lines
+from cadlag.numeric.writer import Program, Scope
 
 _ACCUMULATED = (nodes.Stieltjes, nodes.Product, nodes.JumpSum, nodes.Hazard, nodes.Reached)
 
 
-@attrs.frozen(eq=False)
-class Program:
-    """Generated source, and what its positions refer to."""
-
-    source: str
-    #: For each kind, such as "components" or "parameters", the items in order.
-    items: dict[str, list[Any]]
-    #: The sympy functions and constants that the source calls, by the names that it uses.
-    library: dict[str, Any]
-    #: The covariates that the source takes to be fixed for each subject.
-    fixed: list[nodes.CovariateValue]
-    #: The times at which the expression breaks, and the times after each jump at which its kernels do.
-    breaks: list[sp.Expr]
-    lags: list[sp.Expr]
-    #: The highest degree of anything that is integrated or compared inside a cell.
-    degree: float
+class Given(nodes.Node):
+    """``(index,)``: a total that another program has computed at the times asked for."""
 
 
 @lru_cache(maxsize=1024)
@@ -63,16 +49,14 @@ class _Compiler(SystemWriter):
             result = f"sweep.stack({', '.join(map(self._result, x.args))})"
         else:
             result = self._result(x)
-        source = "\n".join(function_lines("evaluate", "sweep", self._top, result)) + "\n"
-        breaks, lags = ordered(self._breaks), ordered(self._lags)
-        return Program(source, self._items, self._library, ordered(self._fixed), breaks, lags, self._degree)
+        return self._finished(result)
 
     def _result(self, x: sp.Expr) -> str:
         if isinstance(x, Spread) and not x.args[5]:
             return self._spread(x)
         if not is_subject_level(x):
             return f"sweep.result({self._value(x, self._top)})"
-        if all(_is_read_from_rows(node) or _separates(node) for node in surface(x) if is_subject_level(node)):
+        if all(_is_read_from_rows(node) or separates(node) for node in surface(x) if is_subject_level(node)):
             return f"sweep.of_everyone({self._value(x, self._on('sweep.everyone'))})"
         return f"sweep.each_subject({self._block(x, inside=False)})"
 
@@ -85,42 +69,37 @@ class _Compiler(SystemWriter):
 
     def _node(self, x: sp.Expr, scope: Scope, inside: bool) -> str:
         node = x.args[0] if isinstance(x, Left | Jump) else x
+        if isinstance(x, Given):
+            return f"sweep.when_asked(sweep.given[{x.args[0]}])"
         if isinstance(x, Jump):
             if inside:
                 return "0"
-            if isinstance(node, Count):
-                return self._assign(scope, "jumps", f"{scope.subjects}.jumps({self._position('components', node.key)})")
             if isinstance(node, nodes.Hazard):
                 return self._assign(scope, "atoms", f"sweep.atoms({self._position('hazards', node)})")
-            return self._value(after(x, NO_FACTS), scope)
-        if isinstance(x, nodes.Initial):
-            return self._assign(scope, "initially", f"{scope.subjects}.initially({self._position('states', x)})")
+            if not isinstance(node, Count):
+                return self._value(after(x, NO_FACTS), scope)
         if isinstance(node, Solution | Spread | Renewal):
             return self._system(node, scope, inside, left=isinstance(x, Left))
-        if isinstance(node, Count | LastJump | InState):
-            if x == node and not inside:
-                return self._value(after(x, NO_FACTS), scope)
-            if isinstance(node, InState):
-                return self._assign(scope, "in_state", f"{scope.subjects}.in_state({self._position('states', node)})")
-            method, keys = ("count_before", [node.key]) if isinstance(node, Count) else ("last_jump", node.args[0])
-            return self._assign(scope, method, f"{scope.subjects}.{method}({self._position('components', *keys)})")
+        if isinstance(x, Count | LastJump | InState) and not inside:
+            return self._value(after(x, NO_FACTS), scope)
+        if (of_row := self._of_row(x, str(scope.subjects))) is not None:
+            return self._assign(scope, *of_row)
         if isinstance(node, _ACCUMULATED) and scope.subjects == "sweep.everyone":
             return self._accumulated_by_rows(node)
         if isinstance(node, _ACCUMULATED):
             return self._accumulated(node, scope, inside, left=isinstance(x, Left))
-        if isinstance(x, nodes.Risk):
-            return self._assign(
-                scope, "at_risk", f"{scope.subjects}.at_risk({self._position('components', *x.args[0])})"
-            )
-        if isinstance(x, nodes.CovariateValue):
-            return self._assign(scope, "covariate", f"{scope.subjects}.covariate({self._position('covariates', x)})")
         if isinstance(x, nodes.Convolution):
             self._lags += break_times(x.args[1])
             body = Scope(outer=self._top, bound={t: "lag"})
             kernel = self._define(scope, "kernel", "lag", body, self._value(x.args[1], body))
             arguments = f"{self._position('components', x.args[0])}, {kernel}, {self._value(t, scope, inside)}"
             return self._assign(scope, "convolution", f"block.convolve({arguments})")
-        return self._total(x, inside) if isinstance(x, Total) else self._mean_at_atoms(x, scope)
+        if isinstance(x, Total | nodes.JumpMean):
+            return self._total(x, inside) if isinstance(x, Total) else self._mean_at_atoms(x, scope)
+        raise CannotDerive(
+            f"Cannot compute {text(x)} here. A cluster's total and a posterior mean run in floating point, with one "
+            "column of clusters, and with no total over the whole sample inside the same integral."
+        )
 
     def _accumulated(self, node: sp.Expr, scope: Scope, inside: bool, *, left: bool) -> str:
         """An integral, a product integral or the like: what it gains inside each cell, and its jump at the end."""
@@ -159,10 +138,6 @@ class _Compiler(SystemWriter):
         if inside and gain:
             return self._assign(scope, "inner", grown(first, f"sweep.integrate_to_points({speed})"))
         return self._assign(scope, "left", grown(first, gain)) if inside or left else ends
-
-    def _require_integrator(self, x: sp.Expr) -> None:
-        differential(x, NO_FACTS)  # refuses one whose changes the normal form would miss
-        self._fixed |= {node for node in surface(x, totals=True) if isinstance(node, nodes.CovariateValue)}
 
     def _accumulated_by_rows(self, node: nodes.Stieltjes) -> str:
         """Each subject's integral, from one running sum for each of its terms that all subjects share."""
@@ -236,7 +211,7 @@ def _is_read_from_rows(node: sp.Expr) -> bool:
     return isinstance(inner, Count | LastJump | InState | nodes.Initial | nodes.Risk | nodes.CovariateValue)
 
 
-def _separates(node: sp.Expr) -> bool:
+def separates(node: sp.Expr) -> bool:
     """Whether a subject's integral is a sum of terms, each a value of its row times a function of time."""
     if not isinstance(node, nodes.Stieltjes):
         return False

@@ -28,9 +28,14 @@ class Grid:
         if history is None or history._entry is None:
             times, order, ends = _distinct(np.zeros(0) if history is None else history._time)
             return cls(times, None, order, ends)
-        times, order, ends = _distinct(np.concatenate([history._time, np.maximum(history._entry, 0)]))
-        stop, entry = np.split(cls(times, None, order, ends).stop, 2)
-        return cls(times, np.where(history._entry < 0, -1, entry), slice(None), stop)
+        # An entry at the end of the row before it is no new time, and need not be sorted.
+        previous = history._previous_row
+        fresh = np.flatnonzero((previous < 0) | (history._entry != history._time[previous]))
+        times, order, ends = _distinct(np.concatenate([history._time, np.maximum(history._entry[fresh], 0)]))
+        stop, first = np.split(cls(times, None, order, ends).stop, [len(history)])
+        entry = stop[previous]
+        entry[fresh] = np.where(history._entry[fresh] < 0, -1, first)
+        return cls(times, entry, slice(None), stop)
 
     @cached_property
     def stop(self) -> Array:
@@ -71,7 +76,10 @@ def _sorted(times: Array) -> tuple[Array, Array]:
     low_bits = (1 << len(times).bit_length()) - 1
     order = np.asarray(times, dtype=float).view(np.int64) & ~low_bits
     order |= np.arange(len(times))
-    order.sort()
+    if np.count_nonzero(order[1:1000] < order[:999][: len(order) - 1]) > 8:
+        order.sort()
+    else:  # the times look to be in a few runs, which merge quickly
+        order.sort(kind="stable")
     order &= low_bits
     padded = np.zeros(len(times) + 1)
     rising = np.take(times, order, out=padded[1:], mode="clip")

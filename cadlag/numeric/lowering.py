@@ -25,9 +25,9 @@ from cadlag.expressions.structure import (
     unknown_hazards,
 )
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS
-from cadlag.numeric.binding import HazardValue, Values
-from cadlag.numeric.compiler import compile_expression
+from cadlag.numeric.binding import HazardValue, Values, by_symbol
 from cadlag.numeric.grid import Grid
+from cadlag.numeric.own.division import divide_work, source_of
 from cadlag.numeric.running import Runner
 from cadlag.processes.matrices import as_matrix_process, is_matrix, stacked
 
@@ -54,7 +54,7 @@ class Lowered:
             hazard: HazardValue(Stieltjes(sp.Function(f"density {i}")(t), t), (0,) * hazard.has_atoms)
             for i, hazard in enumerate(unknown_hazards(self._expr))
         }
-        return compile_expression(Values(hazards=general).written_into(self._expr, symbols=False)).source
+        return source_of(*divide_work(Values(hazards=general).written_into(self._expr, symbols=False), False))
 
     def __call__(
         self, history: EventHistory | None = None, params: Mapping[Any, Any] | None = None, exact: bool = False
@@ -74,7 +74,7 @@ class Lowered:
         """
         if not isinstance(history, EventHistory | None):
             raise TypeError(f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
-        given = dict(params) if isinstance(params, Mapping) else params
+        given = by_symbol(params, self._expr)
         path = Path(self._expr, history, given, exact, Grid.of(history), self._shape)
         path._runner  # noqa: B018 (bad input is refused now, and not at the first use)
         return path
@@ -111,7 +111,7 @@ class Path:
     @property
     def source(self) -> str:
         """The generated code that gives the values."""
-        return self._runner.program.source
+        return self._runner.source
 
     def _of(self, x: sp.Expr, shape: tuple[int, ...] = ()) -> "Path":
         """Another process on the same data, without sorting them again."""

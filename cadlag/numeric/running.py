@@ -17,12 +17,18 @@ from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
 from cadlag.expressions.limits import left_limit
 from cadlag.expressions.nodes import Count, InState, Stack, key_event, label_value, t
 from cadlag.expressions.printing import text
+from cadlag.expressions.structure import is_subject_level
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
-from cadlag.numeric.binding import Values, atoms_of
-from cadlag.numeric.compiler import Program, compile_expression
+from cadlag.numeric.binding import HazardValue, Values, atoms_of
+from cadlag.numeric.compiler import compile_expression
 from cadlag.numeric.grid import Grid
+from cadlag.numeric.own.division import divide_work, source_of
+from cadlag.numeric.own.refining import run_timelines
+from cadlag.numeric.own.timelines import Plan, Reads
 from cadlag.numeric.renewal import Part, RenewalSum
+from cadlag.numeric.special import solved
 from cadlag.numeric.sweep import Inputs, Sweep
+from cadlag.numeric.writer import Program
 
 _POINTS = 12
 _MOST_PASSES = 40
@@ -39,6 +45,8 @@ class Runner:
     values: Values
     numbers: Floats
     grid: Grid
+    #: What a caller who runs one expression at many values keeps between the runs.
+    kept: dict[str, Any] | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.numbers.exact and self.program.items["renewals"]:
@@ -48,23 +56,45 @@ class Runner:
                 f"Cannot compute {text(self.expr)} exactly: between jumps it integrates something that is not a "
                 "polynomial in t, or has a condition that changes at a random time. Use exact=False."
             )
-        self._inputs  # noqa: B018
+        if self.kept is None:
+            attrs.evolve(self.values, hazards=self._hazards).require(self.expr)
+        self._inputs, self._own_inputs  # noqa: B018
 
     @cached_property
+    def _programs(self) -> tuple[Program, Program | None]:
+        """The sweep's program, and that of the parts which run on each subject's own timeline."""
+        if self.numbers.exact or self.history is None:
+            return compile_expression(self.expr), None
+        return divide_work(self.expr, self.kept is not None)
+
+    @property
     def program(self) -> Program:
-        return compile_expression(self.expr)
+        return self._programs[0]
+
+    @property
+    def source(self) -> str:
+        return source_of(*self._programs)
+
+    @cached_property
+    def _hazards(self) -> dict[Any, HazardValue]:
+        return {atoms_of(hazard): value for hazard, value in self.values.hazards.items()}
 
     @cached_property
     def _inputs(self) -> Inputs:
-        items, history = self.program.items, self.history
-        hazards = {atoms_of(hazard): value for hazard, value in self.values.hazards.items()}
-        attrs.evolve(self.values, hazards=hazards).require(self.expr)
+        return self._inputs_of(self.program)
+
+    @cached_property
+    def _own_inputs(self) -> Inputs | None:
+        return None if self._programs[1] is None else self._inputs_of(self._programs[1])
+
+    def _inputs_of(self, program: Program) -> Inputs:
+        items, history, hazards = program.items, self.history, self._hazards
         causes, covariates, states = [], [], []
         if history is not None:
             causes = cause_codes(items["components"], history)
             covariates = [history._covariate(x.column, x.levels) for x in items["covariates"]]
             states = [_state_code(node, history) for node in items["states"]]
-            require_fixed(self.program.fixed, history)
+            require_fixed(program.fixed, history)
         parameters = [self.numbers.constant(self.values.symbols[symbol]) for symbol in items["parameters"]]
         functions = [self.values.functions[function] for function in items["functions"]]
         atoms = [hazards[hazard] for hazard in items["hazards"]]
@@ -91,11 +121,11 @@ class Runner:
             part(stay, elapsed + beyond), part(first, elapsed), part(kernel), part(last, beyond), float(power)
         )
 
-    def _fixed_times(self) -> Array:
+    def _fixed_times(self, program: Program | None = None) -> Array:
         """The breaks of the formula, and the atoms of its hazards."""
-        return np.concatenate(
-            [self._times(self.program.breaks), *(np.array(x.times, float) for x in self._inputs.hazards)]
-        )
+        program = program or self.program
+        atoms = (np.array(self._hazards[hazard].times, float) for hazard in program.items["hazards"])
+        return np.concatenate([self._times(program.breaks), *atoms])
 
     def _times(self, expressions: list[sp.Expr]) -> Array:
         times = np.array(
@@ -103,8 +133,52 @@ class Runner:
         )
         return times[times > 0]
 
+    def _on_timelines(self, reads: Array | Reads) -> Array:
+        """The own program's values: with the axes (subject, entry, time), or (row, entry), or totalled."""
+        program, inputs = self._programs[1], self._own_inputs
+        assert program is not None
+        assert inputs is not None
+        can_slice = isinstance(reads, str) and reads == "end" and program.degree == 0
+        plan = Plan(self.grid, self._fixed_times(program), self._times(program.lags), program.items, reads, can_slice)
+        values, error = run_timelines(
+            _loaded(program, False), inputs, plan, self.kept, totalled=not is_subject_level(self.expr)
+        )
+        self._warn(error)
+        return values
+
+    def _warn(self, error: float) -> None:
+        if error > _WORST_ERROR:
+            warnings.warn(
+                f"An integral in {text(self.expr)[:300]} did not converge: its relative error may be {error:.1g}. "
+                "Look for an integrand that is unbounded or that oscillates.",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+
+    def at_end(self) -> Array:
+        """The entries of a ``Stack`` that stands still outside follow-up, at the end: (entry) or (subject, entry)."""
+        own = None if self._programs[1] is None else self._on_timelines("end")
+        if own is not None and is_subject_level(self.expr):
+            return own[..., 0]
+        return self._swept(self.grid.times[-1:], own)[1][..., 0]
+
+    def at_rows(self) -> Array:
+        """A subject's process at the end of each row of the data."""
+        if self._programs[1] is not None:
+            return self._on_timelines("rows")[:, 0]
+        return self._swept(None, None, at_rows=True)[1]
+
     def run(self, times: Array | None) -> tuple[Grid, Array]:
         """The values at these times, or else at every time of the grid, with the grid that was used."""
+        if self._programs[1] is None:
+            return self._swept(times, None)
+        grid = self.grid.including(np.concatenate([self._fixed_times(x) for x in self._programs]))
+        own = self._on_timelines(times := grid.times if times is None else times)
+        if is_subject_level(self.expr):
+            return grid, own if isinstance(self.expr, Stack) else own[:, 0]
+        return grid, self._swept(times, own)[1]
+
+    def _swept(self, times: Array | None, given: Array | None, *, at_rows: bool = False) -> tuple[Grid, Array]:
         program, inputs = self.program, self._inputs
         extra = [self._fixed_times()]
         if self.history is not None and program.lags:
@@ -123,18 +197,13 @@ class Runner:
                 _POINTS if adaptive else int(program.degree) + 1,
                 adaptive=adaptive and (asked is None or len(asked) > 0),
             )
+            sweep.given, sweep.at_rows = given, at_rows
             with np.errstate(all="ignore"):
                 used, values = grid, evaluate(sweep)
             grid = grid.including(np.concatenate(sweep.wanted)) if sweep.wanted else grid
             if grid is used or len(grid.times) > 4 * size + _MOST_ADDED_TIMES:
                 break
-        if sweep.error > _WORST_ERROR:
-            warnings.warn(
-                f"An integral in {text(self.expr)} did not converge: its relative error may be {sweep.error:.1g}. "
-                "Look for an integrand that is unbounded or that oscillates.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
+        self._warn(sweep.error)
         return used, values
 
 
@@ -159,12 +228,12 @@ def require_fixed(covariates: list[sp.Expr], history: EventHistory) -> None:
 
 
 @lru_cache(maxsize=1024)
-def _loaded(program: Program, exact: bool) -> Callable[[Sweep], Array]:
+def _loaded(program: Program, exact: bool) -> Callable[[Any], Any]:
     numbers = FRACTIONS if exact else FLOATS
     namespace = {name: getattr(numbers, name) for name in ("number", "divide", "multiply", "cancel", "gap", "choose")}
     for name, item in program.library.items():
         namespace[name] = numbers.function(item) if isinstance(item, type) else numbers.constant(item)
-    namespace["np"] = np
+    namespace |= {"np": np, "solved": solved}
     exec(compile(_freeing(program.source), "<cadlag>", "exec"), namespace)
     return namespace["evaluate"]  # type: ignore[no-any-return]
 

@@ -36,11 +36,20 @@ class Sample:
         previous = history._previous_row[order]
         entry = np.full(len(order), -1) if grid.entry is None else grid.entry[order]
         stop = grid.stop[order]
-        end = np.where(np.append(previous[1:] < 0, True), len(grid.times) - 1, stop)
-        edges = np.column_stack([np.where(previous < 0, -1, grid.stop[previous]), entry, stop, end])
-        row, kind = np.nonzero(np.diff(edges))
-        code = np.where(kind == 1, history._code[order[row]], 0)
-        return Pieces(self, order[row], edges[row, kind], edges[row, kind + 1], code, kind == 1, kind == 2)
+        since, end = np.where(previous < 0, -1, np.roll(stop, 1)), len(grid.times) - 1
+        before, after = since < entry, np.append(previous[1:] < 0, True) & (stop < end)
+        counts = 1 + before + after
+        place, row = np.cumsum(counts) - 1 - after, np.repeat(order, counts)
+        starts, stops, kind = np.repeat(entry, counts), np.repeat(stop, counts), np.ones(len(row), dtype=np.int8)
+        starts[place[before] - 1], stops[place[before] - 1], kind[place[before] - 1] = since[before], entry[before], 0
+        starts[place[after] + 1], stops[place[after] + 1], kind[place[after] + 1] = stop[after], end, 2
+        return Pieces(self, row, starts, stops, history._code[row] * (kind == 1), kind == 1, kind == 2)
+
+    @cached_property
+    def piece_of_row(self) -> Array:
+        pieces, observed = np.empty(len(self.history), dtype=np.intp), np.flatnonzero(self.spans.observed)
+        pieces[np.asarray(self.spans.row)[observed]] = observed
+        return pieces
 
     def blocks(self, size: int) -> Iterator["Block"]:
         spans = self.spans
@@ -51,11 +60,14 @@ class Sample:
             yield Block(spans, index.reshape(-1, len(self.grid.times)), np.arange(len(self.grid.times)))
 
     def everyone(self, cells: Array) -> "Block":
-        spans, size = self.spans, len(self.grid.times)
-        assert spans.entry is not None
-        subject = np.cumsum(spans.entry < 0) - 1
-        wanted = np.arange(subject[-1] + 1)[:, None] * size + cells
-        return Block(spans, np.searchsorted(subject * size + spans.stop, wanted), cells)
+        wanted = np.arange(self.history.n_subjects)[:, None] * len(self.grid.times) + cells
+        return Block(self.spans, np.searchsorted(self.span_ends, wanted), cells)
+
+    @cached_property
+    def span_ends(self) -> Array:
+        """The end of each span, as an increasing number: its subject times the number of cells, plus its cell."""
+        assert self.spans.entry is not None
+        return np.asarray((np.cumsum(self.spans.entry < 0) - 1) * len(self.grid.times) + self.spans.stop)
 
     def latest_earlier(self, counted: Array) -> tuple[Array, Array]:
         """For each row, how many of the subject's earlier rows are counted, and the latest of them if any is."""
@@ -260,7 +272,8 @@ class Block:
 
     def jumps(self, component: int) -> Any:
         ends_here = self.spans.stop[self.index] == self.cells
-        return np.where(ends_here, self._spread(self.spans.jumps(component)), 0)
+        jumps = self.spans._kept(("jumps", component), lambda: self.spans.jumps(component))
+        return np.where(ends_here, self._spread(jumps), 0)
 
     def convolve(self, component: int, kernel: Callable[[Any], Any], times: Any) -> Any:
         """The sum of kernel(time - s) over each subject's jumps s in earlier cells."""

@@ -45,6 +45,11 @@ class Inputs:
 class Sweep:
     """One pass over a grid. It notes the times that a finer grid would need, in ``wanted``."""
 
+    #: The totals that another program has computed.
+    given: Any = None
+    #: Whether a subject's process is read at the end of each of its rows, and not at the times asked for.
+    at_rows = False
+
     def __init__(self, inputs: Inputs, grid: Grid, asked: Array | None, points: int, *, adaptive: bool) -> None:
         self._inputs, self._grid, self._asked, self._points, self._adaptive = inputs, grid, asked, points, adaptive
         self._numbers = inputs.arithmetic
@@ -73,6 +78,8 @@ class Sweep:
     @cached_property
     def everyone(self) -> Block:
         """Every subject, in the cells that are asked for."""
+        if self.at_rows:
+            return Block(self.spans, self._sample.piece_of_row, self._grid.stop)
         assert self._asked is not None
         return self._sample.everyone(self._asked)
 
@@ -232,7 +239,13 @@ class Sweep:
 
     def each_subject(self, of_block: Callable[[Block], Any]) -> Any:
         parts = (np.broadcast_to(of_block(block), (len(block.weights), self._cells)) for block in self._blocks())
-        return np.concatenate([self.result(part) for part in parts])
+        if not self.at_rows:
+            return np.concatenate([self.result(part) for part in parts])
+        subject, values, first = self._sample.history._subjects, np.empty(len(self._grid.stop)), 0
+        for part in parts:
+            rows = np.flatnonzero((first <= subject) & (subject < first + len(part)))
+            values[rows], first = part[subject[rows] - first, self._grid.stop[rows]], first + len(part)
+        return values
 
     def result(self, values: Any) -> Any:
         values = self._per_cell(values)

@@ -16,9 +16,6 @@ from cadlag.numeric.writer import Scope, Writer
 
 
 class SystemWriter(Writer):
-    def _require_integrator(self, x: sp.Expr) -> None:
-        raise NotImplementedError
-
     def _find_systems(self, x: sp.Expr) -> None:
         """Note the starts of each linear equation, since one pass solves it from all of them."""
         self._starts: dict[Equation, list[sp.Tuple]] = {}

@@ -8,9 +8,12 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
+from cadlag.calculus.differential import differential
+from cadlag.calculus.reduction import NO_FACTS
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
 from cadlag.expressions.breaks import break_time
+from cadlag.expressions.functions import Partial, Solved
 from cadlag.expressions.nodes import If, Reciprocal, Total, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
@@ -19,10 +22,30 @@ from cadlag.expressions.structure import (
     is_constant,
     is_random,
     is_subject_level,
+    ordered,
+    surface,
 )
 from cadlag.numeric.smoothness import degree
 
 _LOGIC = {sp.And: "np.logical_and", sp.Or: "np.logical_or", sp.Xor: "np.logical_xor"}
+
+
+@attrs.frozen(eq=False)
+class Program:
+    """Generated source, and what its positions refer to."""
+
+    source: str
+    #: For each kind, such as "components" or "parameters", the items in order.
+    items: dict[str, list[Any]]
+    #: The sympy functions and constants that the source calls, by the names that it uses.
+    library: dict[str, Any]
+    #: The covariates that the source takes to be fixed for each subject.
+    fixed: list[nodes.CovariateValue]
+    #: The times at which the expression breaks, and the times after each jump at which its kernels do.
+    breaks: list[sp.Expr]
+    lags: list[sp.Expr]
+    #: The highest degree of anything that is integrated or compared inside a cell.
+    degree: float
 
 
 @attrs.define(eq=False)
@@ -44,7 +67,17 @@ class Writer:
     def __init__(self) -> None:
         self._top = Scope()
         self._items: dict[str, list[Any]] = {
-            k: [] for k in ("components", "covariates", "parameters", "functions", "hazards", "states", "renewals")
+            k: []
+            for k in (
+                "components",
+                "covariates",
+                "parameters",
+                "functions",
+                "hazards",
+                "states",
+                "renewals",
+                "clusters",
+            )
         }
         self._library: dict[str, Any] = {}
         self._fixed: set[sp.Expr] = set()
@@ -58,7 +91,38 @@ class Writer:
         raise NotImplementedError
 
     def _opened(self, total: Total) -> sp.Expr:
-        raise NotImplementedError
+        return total
+
+    def _finished(self, result: str) -> Program:
+        source = "\n".join(function_lines("evaluate", "sweep", self._top, result)) + "\n"
+        breaks, lags = ordered(self._breaks), ordered(self._lags)
+        return Program(source, self._items, self._library, ordered(self._fixed), breaks, lags, self._degree)
+
+    def _require_integrator(self, x: sp.Expr) -> None:
+        differential(x, NO_FACTS)  # refuses one whose changes the normal form would miss
+        self._fixed |= {node for node in surface(x, totals=True) if isinstance(node, nodes.CovariateValue)}
+
+    def _of_row(self, x: sp.Expr, subjects: str) -> tuple[str, str] | None:
+        """A name and the code for a value that the rows of the data give: a jump, or a value just before t."""
+        node = x.args[0] if isinstance(x, nodes.Left | nodes.Jump) else x
+        arguments: tuple[Any, ...]
+        if isinstance(node, nodes.Count):
+            method, arguments = "jumps" if isinstance(x, nodes.Jump) else "count_before", ("components", node.key)
+        elif isinstance(node, nodes.LastJump | nodes.Risk):
+            method, arguments = (
+                "at_risk" if isinstance(node, nodes.Risk) else "last_jump",
+                ("components", *node.args[0]),
+            )
+        elif isinstance(node, nodes.InState | nodes.Initial):
+            method, arguments = "initially" if isinstance(node, nodes.Initial) else "in_state", ("states", node)
+        elif isinstance(node, nodes.CovariateValue):
+            method, arguments = "covariate", ("covariates", node)
+        else:
+            return None
+        return method, f"{subjects}.{method}({self._position(*arguments)})"
+
+    def _moves(self, condition: Relational) -> bool:
+        return degree(condition) > 0
 
     def _position(self, kind: str, *items: Any) -> str:
         known = self._items[kind]
@@ -132,6 +196,11 @@ class Writer:
             return f"{_LOGIC[x.func]}({each([x.args[0], x.func(*x.args[1:])])})"
         if (pieces := in_pieces(x)) != x:
             return self._value(pieces, scope, inside)
+        if isinstance(x, Partial):
+            return self._value(x.by_differences(), scope, inside)
+        if isinstance(x, Solved):
+            rows = ", ".join(f"[{each(row)}]" for row in x.args[0])
+            return f"{self._assign(scope, 'solution', f'solved([{rows}], [{each(x.args[1])}])')}[{x.args[2]}]"
         if isinstance(x, AppliedUndef):
             return self._assign(
                 scope, "value", f"sweep.functions[{self._position('functions', x.func)}]({each(x.args)})"
@@ -188,7 +257,7 @@ class Writer:
         gap = self._cancelling(x.lhs - x.rhs, scope, inside, "gap")
         if (time := break_time(x)) is not None and t not in scope.bound:
             self._breaks.append(time)
-        elif inside and degree(x) > 0:
+        elif inside and self._moves(x):
             self._degree = degree(x)
             gap = self._assign(scope, "watched", f"sweep.watch({gap})")
         return f"({gap} {x.rel_op} 0)"

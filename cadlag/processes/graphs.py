@@ -8,12 +8,12 @@ import networkx as nx
 import sympy as sp
 
 from cadlag.expressions.names import latex_text
-from cadlag.expressions.nodes import OBSERVED, WINDOW, Hazard, InState, LastJump, Left, Stieltjes, label, t
+from cadlag.expressions.nodes import OBSERVED, WINDOW, Hazard, InState, LastJump, Left, label, t
 from cadlag.expressions.printing import latex, subscript, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import ordered
-from cadlag.processes.law import Compensator, Law, increment
+from cadlag.processes.law import Compensator, Law, increment, integrals
 from cadlag.processes.matrices import MatrixProcess
 from cadlag.processes.primitives import CountingProcess, CumulativeHazard, require_state, require_transition
 
@@ -138,7 +138,7 @@ class StateGraph:
         at_risk, counts = self.at_risk, self.counts
         return Law(
             {
-                counts[edge]: sum(Compensator(at_risk[edge[0]] * h, against=z) for h, z in _terms(cumulative))
+                counts[edge]: sum(Compensator(at_risk[edge[0]] * h, against=z) for h, z in integrals(cumulative))
                 for edge, cumulative in zip(self.edges, self._cumulative, strict=True)
             }
         )
@@ -175,6 +175,14 @@ class StateGraph:
         return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"
 
 
+def as_law(model: Any) -> Law:
+    """A law, or that of a state graph or a renewal kernel."""
+    law = None if isinstance(model, Process) else getattr(model, "law", model)
+    if not isinstance(law, Law):
+        raise TypeError(f"Expected a Law, a StateGraph or a MarkovRenewalKernel, and got {model!r}.")
+    return law
+
+
 def _cumulative(edge: Edge, hazard: Any) -> sp.Expr:
     if hazard is None:
         return plain(CumulativeHazard(f"A_{subscript(edge)}"))
@@ -183,19 +191,13 @@ def _cumulative(edge: Edge, hazard: Any) -> sp.Expr:
         return x
     if not isinstance(hazard, Compensator) and x.is_negative:
         raise ValueError(f"The hazard {text(x)} of {edge!r} is negative. A hazard is at least 0.")
-    if not isinstance(hazard, Compensator) and all(isinstance(z, Hazard) for _, z in _terms(x)):
+    if not isinstance(hazard, Compensator) and all(isinstance(z, Hazard) for _, z in integrals(x)):
         raise ValueError(f"The hazard {text(x)} of {edge!r} looks cumulative. Write Compensator(H, against=A).")
     return plain(hazard if isinstance(hazard, Compensator) else Compensator(x)).xreplace({WINDOW: sp.S.One})
 
 
-def _terms(cumulative: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The pairs (H, Z) for which it is the sum of ∫ H dZ."""
-    pairs = (term.as_independent(Stieltjes, Hazard, as_Add=False) for term in sp.Add.make_args(cumulative))
-    return [(k * x.integrand, x.integrator) if isinstance(x, Stieltjes) else (k, x if x != 1 else t) for k, x in pairs]
-
-
 def _rate(cumulative: sp.Expr) -> sp.Expr:
     """The intensity if there is one, with its decimals cut short for a label."""
-    (rate, clock), *others = _terms(cumulative)
+    (rate, clock), *others = integrals(cumulative)
     x = rate if clock == t and not others else increment(cumulative)
     return x.xreplace({k: sp.Symbol(f"{float(k):.3g}") for k in x.atoms(sp.Rational) if k.q > 9 and k > 0})

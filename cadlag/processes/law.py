@@ -7,6 +7,7 @@ import attrs
 import sympy as sp
 
 from cadlag.expressions.breaks import break_times
+from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.limits import jump
 from cadlag.expressions.nodes import (
     OBSERVED,
@@ -125,6 +126,7 @@ class Law:
 
     #: Pairs of a component's key and its compensator, as sympy can carry them.
     _table: sp.Tuple
+    _derivation: Derivation | None = attrs.field(eq=False)
 
     def __init__(self, compensators: Mapping[CountingProcess, Any]) -> None:
         if not isinstance(compensators, Mapping) or not compensators:
@@ -138,12 +140,20 @@ class Law:
             if key not in table:
                 raise ValueError(f"The law uses {text(Count(key, t))} and gives it no compensator. Add it to the law.")
         object.__setattr__(self, "_table", sp.Tuple(*((key, table[key]) for key in ordered(table))))
+        object.__setattr__(self, "_derivation", None)
 
     @classmethod
-    def _from_table(cls, table: sp.Tuple) -> "Law":
+    def _from_table(cls, table: sp.Tuple, derivation: Derivation | None = None) -> "Law":
         result = object.__new__(cls)
         object.__setattr__(result, "_table", table)
+        object.__setattr__(result, "_derivation", derivation)
         return result
+
+    @property
+    def derivation(self) -> Derivation:
+        """The steps that gave this law, if ``project`` did, and otherwise the law itself."""
+        lines = (Step("law", shown("expect", shown("d", Count(key, t))), increment(x)) for key, x in self._table)
+        return self._derivation or Derivation(tuple(lines))
 
     @property
     def components(self) -> tuple[CountingProcess, ...]:
@@ -164,6 +174,13 @@ class Law:
 
     __iter__ = None
 
+    def __or__(self, other: "Law | Mapping[CountingProcess, Any]") -> "Law":
+        """This law with more processes, or with other compensators for some of its own."""
+        if not isinstance(other, Law | Mapping):
+            return NotImplemented
+        added = [(plain(n), other[n]) for n in other.components] if isinstance(other, Law) else _by_component(other)
+        return Law({n: self[n] for n in self.components} | {component(count.key): value for count, value in added})
+
     def _display(self, show: Callable[[sp.Basic], str], separator: str) -> str:
         return separator.join(
             f"{show(shown('expect', shown('d', Count(key, t))))} = {show(increment(body))}" for key, body in self._table
@@ -174,6 +191,16 @@ class Law:
 
     def _repr_latex_(self) -> str:
         return "$\\displaystyle " + self._display(latex, r",\qquad ") + "$"
+
+
+def integrals(compensator: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The pairs (H, Z) for which it is the sum of ∫ H dZ."""
+    pairs = []
+    for term in sp.Add.make_args(compensator) if compensator != 0 else ():
+        constant, rest = sp.sift(sp.Mul.make_args(term), is_constant, binary=True)
+        k, x = sp.Mul(*constant), sp.Mul(*rest)
+        pairs.append((k * x.integrand, x.integrator) if isinstance(x, Stieltjes) else (k, x))
+    return pairs
 
 
 def increment(x: sp.Expr) -> sp.Expr:

@@ -19,13 +19,17 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
 from cadlag.expressions.breaks import break_time
 from cadlag.expressions.equations import Solution
+from cadlag.expressions.functions import Partial, Solved
 from cadlag.expressions.nodes import Count, Hazard, Product, Reached, Stieltjes, t
+from cadlag.expressions.posteriors import Posterior, opened
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
 from cadlag.expressions.structure import STEP_FUNCTIONS, is_subject_level
 from cadlag.numeric import quadrature
 from cadlag.numeric.arithmetic import Floats, distribution_of_sums
 from cadlag.numeric.binding import Values
+from cadlag.numeric.latent import latent_nodes, normalised
+from cadlag.numeric.special import solved
 
 #: The nodes that remember their past. A convolution remembers the times of the jumps.
 REMEMBERING = (
@@ -139,8 +143,11 @@ class Moment:
             return truth
         if isinstance(x, STEP_FUNCTIONS) and self.side:
             return self._nearby().value(x)
-        if (pieces := in_pieces(x)) != x:
+        if (pieces := x.by_differences() if isinstance(x, Partial) else in_pieces(x)) != x:
             return self.value(pieces)
+        if isinstance(x, Solved):
+            rows, vector, index = x.args
+            return solved([list(map(self.value, row)) for row in rows], list(map(self.value, vector)))[int(index)]
         args = list(map(self.value, x.args))
         if x.is_Add:
             return numbers.cancel(*args)
@@ -188,8 +195,24 @@ class Moment:
             return whole
         if isinstance(x, nodes.JumpMean):
             return self._mean(*x.args)
+        if isinstance(x, nodes.Density):
+            return self.value(world.values.hazards[x.args[0]].density)
+        if isinstance(x, Posterior):
+            return self._posterior(x)
         formula = self.value(world.values.hazards[x].formula) if isinstance(x, Hazard) else 0
         return self._remembered(x) + formula
+
+    def _posterior(self, x: Posterior) -> Any:
+        if self.numbers.exact:
+            raise NotRational
+
+        def log_density(prior: sp.Tuple) -> Any:
+            return lambda z: _Rebound(self, {prior[1]: z}).value(prior[3])[0, 0]
+
+        zs, logs = latent_nodes([(log_density(prior), int(prior[4])) for prior in x.priors], 1)
+        there = _Rebound(self, {prior[1]: z[..., None] for prior, z in zip(x.priors, zs, strict=True)})
+        body, evidence = map(there.value, opened(x))
+        return self.numbers.multiply(normalised(logs[..., None] + evidence), body).sum(axis=0)
 
     def may_jump(self, count: Count) -> Any:
         """With no law: 1 for the subjects who are observed, and for a transition also in its source."""

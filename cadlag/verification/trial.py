@@ -10,6 +10,7 @@ import attrs
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
+from sympy.core.symbol import Str
 
 from cadlag._numbers import to_fraction
 from cadlag.calculus.setting import shows_censoring
@@ -17,8 +18,9 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.breaks import break_times
 from cadlag.expressions.closed_forms import closed_form
 from cadlag.expressions.equations import Renewal, Solution, Spread
-from cadlag.expressions.limits import require_current
+from cadlag.expressions.limits import require_current, rewrite
 from cadlag.expressions.nodes import (
+    ClusterTotal,
     Count,
     CovariateValue,
     Hazard,
@@ -26,11 +28,14 @@ from cadlag.expressions.nodes import (
     InState,
     LastJump,
     Node,
+    Timed,
     Total,
     key_source,
     t,
 )
+from cadlag.expressions.posteriors import REALS, Posterior, Shared, written_out
 from cadlag.expressions.printing import text
+from cadlag.expressions.priors import latents, prior
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import (
@@ -80,7 +85,7 @@ class Trial:
         entries = {where: tuple(_evaluable(plain(x)) for x in sides) for where, sides in scalar_parts(claim).items()}
         sides = [side for pair in entries.values() for side in pair]
         table = [(key, None) for key in component_keys(sp.Tuple(*sides))] if claim.law is None else claim.law._table
-        compensators = {Count(key, t): body for key, body in table}
+        compensators = {Count(key, t): None if body is None else _evaluable(body) for key, body in table}
         whole = sp.Tuple(*sides, *compensators, *(body for body in compensators.values() if body is not None))
         require_current(whole, "evaluate")
         covariates = ordered(whole.atoms(CovariateValue))
@@ -159,10 +164,31 @@ class Trial:
 
 
 def _evaluable(x: sp.Expr) -> sp.Expr:
-    """x with each renewal sum in closed form, since it does not follow from its own past a step at a time."""
+    """x in the nodes that follow from their own past a step at a time.
+
+    The small sample is one cluster. A latent variable is known, as a covariate or, if shared, as a parameter.
+    """
     if parts(x, Spread):
         raise CannotDerive("No method evaluates the variance of a system on an outcome tree. Use lower.")
-    return x.xreplace({node: plain(closed_form(node)) for node in parts(x, Renewal)})
+    x = x.xreplace({node: plain(closed_form(node)) for node in parts(x, Renewal)})
+    x = x.xreplace({latent: _known(latent) for latent in latents(x)})
+
+    def rule(part: sp.Basic) -> sp.Basic:
+        if isinstance(part, Posterior) and part.is_mixture:
+            return written_out(part)
+        if isinstance(part, Posterior) and any(n.has(*p[:2]) for p in part.priors for n in parts(part, Timed)):
+            raise CannotDerive(f"A latent variable stands inside an integral in {text(part)}. Use simulate.")
+        return Total(part.args[0]) if isinstance(part, ClusterTotal) else part
+
+    return rewrite(x, rule) if parts(x, (Posterior, ClusterTotal)) else x
+
+
+def _known(latent: sp.Expr) -> sp.Expr:
+    _, z, value, _, size = prior(latent)
+    if isinstance(latent, Shared):
+        return value.xreplace({z: sp.Symbol(z.name, real=True, nonnegative=size != REALS or None)})
+    levels = (-1, 0, 1) if size == REALS else range(size if size > 0 else 3)
+    return value.xreplace({z: CovariateValue(Str(z.name), sp.Tuple(*levels), sp.false, t)})
 
 
 def _threshold(condition: Relational, values: Values) -> sp.Expr:

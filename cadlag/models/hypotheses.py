@@ -1,0 +1,102 @@
+"""Linear hypotheses Rθ = r, and the result of a test."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag.data.columns import Array
+from cadlag.models.curves import Tabled
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@attrs.frozen(repr=False)
+class HypothesisTest(Tabled):
+    """A statistic, with the chance of one as large if the hypothesis holds."""
+
+    method: str
+    statistic: float
+    #: The degrees of freedom of a chi-squared statistic, and None for any other.
+    df: int | None
+    p_value: float
+
+    def summary(self) -> "pd.DataFrame":
+        """One row, named for the method."""
+        import pandas as pd
+
+        row = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}
+        return pd.DataFrame(
+            {name: x for name, x in row.items() if x is not None}, index=pd.Index([self.method], name="test")
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The same row, with the method as a column."""
+        return self.summary().reset_index()
+
+
+def chi_squared(method: str, statistic: float, df: int) -> HypothesisTest:
+    from scipy.special import chdtrc
+
+    return HypothesisTest(method, float(statistic), df, float(chdtrc(df, max(statistic, 0))))
+
+
+def place_of(key: Any, symbols: Sequence[sp.Symbol]) -> int:
+    """The position of a parameter that is given as its symbol or its name."""
+    names = [symbol.name for symbol in symbols]
+    if (name := getattr(key, "name", key)) not in names:
+        raise ValueError(f"{key!r} is not among the estimated parameters, {names}.")
+    return names.index(name)
+
+
+def restrictions(hypothesis: Any, symbols: Sequence[sp.Symbol]) -> tuple[Array, Array]:
+    """R and r, with independent rows."""
+    if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and not isinstance(hypothesis[0], sp.Eq):
+        matrix, right = np.atleast_2d(np.asarray(hypothesis[0], float)), np.asarray(hypothesis[1], float)
+        if matrix.shape[1] != len(symbols) or right.size not in (1, len(matrix)):
+            raise ValueError(f"R needs a column for each of {list(symbols)}, and r an entry for each row of R.")
+        table = np.column_stack([matrix, np.broadcast_to(right.ravel(), len(matrix))])
+    else:
+        table = np.array([_row(gap, symbols) for gap in _gaps(hypothesis, symbols)]).reshape(-1, len(symbols) + 1)
+    kept: list[int] = []
+    for k in range(len(table)):
+        if np.linalg.matrix_rank(table[[*kept, k], :-1]) > len(kept):
+            kept.append(k)
+    if not kept or not np.isfinite(table).all() or np.linalg.matrix_rank(table) > len(kept):
+        raise ValueError(f"The hypothesis {hypothesis!r} is empty, or no value satisfies it.")
+    return table[kept, :-1], table[kept, -1]
+
+
+def _gaps(hypothesis: Any, symbols: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    if isinstance(hypothesis, Mapping):
+        return [symbols[place_of(key, symbols)] - sp.sympify(x, strict=True) for key, x in hypothesis.items()]
+    equations = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+    if not all(isinstance(equation, sp.Eq) for equation in equations):
+        raise TypeError(
+            f"A hypothesis is a mapping such as {{beta: 0}}, sympy.Eq(a, b) or a list of those, or a pair (R, r). Got "
+            f"{hypothesis!r}. sympy turns Eq(a, 0) into False for a positive a: write {{a: 0}}."
+        )
+    return [equation.lhs - equation.rhs for equation in equations]
+
+
+def _row(gap: sp.Expr, symbols: Sequence[sp.Symbol]) -> list[float]:
+    gap = gap.xreplace({symbol: symbols[place_of(symbol, symbols)] for symbol in gap.free_symbols})
+    slopes = [gap.diff(symbol) for symbol in symbols]
+    if not all(slope.is_number for slope in slopes):
+        raise ValueError(f"The hypothesis {gap} = 0 is not linear. Write the law in parameters that make it so.")
+    return [*map(float, slopes), -float(gap.subs(dict.fromkeys(symbols, 0)))]
+
+
+def solutions(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+    """All θ with Rθ = r, as base + directions · φ, where φ is the entries of θ at the places given last."""
+    from scipy.linalg import qr
+
+    order = qr(matrix, pivoting=True)[2]
+    bound, free = order[: len(matrix)], np.sort(order[len(matrix) :])
+    base, directions = np.zeros(len(order)), np.eye(len(order))[:, free]
+    base[bound] = np.linalg.solve(matrix[:, bound], right)
+    directions[bound] = -np.linalg.solve(matrix[:, bound], matrix[:, free])
+    return base, directions, free

@@ -1,0 +1,193 @@
+"""All that a simulation does not decide: who is observed when, with which covariates and latent values."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import lru_cache
+from numbers import Integral, Real
+from types import SimpleNamespace
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag.data.columns import Array, as_codes, as_numbers, pick, read_columns, refuse
+from cadlag.data.history import EventHistory
+from cadlag.errors import CannotDerive
+from cadlag.expressions.nodes import CovariateValue, If, Initial, Reciprocal
+from cadlag.expressions.posteriors import Shared
+from cadlag.expressions.priors import latents, name_of, prior
+from cadlag.expressions.process import Process
+from cadlag.expressions.reading import plain
+from cadlag.expressions.structure import ordered, parts
+from cadlag.numeric.binding import Values
+from cadlag.numeric.latent import extent, nodes_of, normalised
+
+_MOST_REDRAWS = 2000
+
+
+@attrs.frozen(eq=False)
+class Design:
+    """Rows of follow-up, in the order of subject and time. An entry of -1 means observed from before time 0."""
+
+    subject: Array
+    entry: Array
+    stop: Array
+    columns: dict[Hashable, Array]
+    #: Each subject's id, and the state that it starts in as a position among ``states``.
+    ids: Array
+    states: Sequence[sp.Basic] = ()
+    initial: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.ids)
+
+    def _pick(self, name: Hashable) -> Array:
+        return pick(self.columns, name, f"Give it in covariates=, as in covariates={{{name!r}: values}}.")
+
+    def column(self, node: sp.Expr) -> Array:
+        if isinstance(node, Initial):
+            assert self.initial is not None
+            return np.asarray(self.initial[self.subject] == self.states.index(node.args[0]))
+        values = as_numbers(node.column, self._pick(node.column))
+        if node.levels:
+            bad = ~np.isin(values, list(map(float, node.levels)))
+            refuse(bad, f"Column {node.column!r} is not one of {list(node.levels)}", "Correct it, or values=.", values)
+        return values
+
+    def per_subject(self, name: Hashable) -> Array:
+        return np.asarray(self._pick(name)[np.searchsorted(self.subject, np.arange(self.size))])
+
+    def clusters(self, name: Hashable) -> Array:
+        return as_codes(self.per_subject(name))[1]
+
+
+def numeric(x: sp.Expr, variables: Sequence[sp.Expr]) -> Callable[..., Any]:
+    """An expression with no process and no parameter, as a numpy function."""
+    symbols = [sp.Dummy(real=True) for _ in variables]
+    x = x.xreplace(dict(zip(variables, symbols, strict=True)))
+    x = x.replace(If, lambda c, a, b: sp.Piecewise((a, c), (b, True))).replace(Reciprocal, lambda bottom: 1 / bottom)
+    function: Callable[..., Any] = sp.lambdify(symbols, x, ["scipy", "numpy"])
+    return function
+
+
+@lru_cache(maxsize=256)
+def _quantiles(log_density: sp.Expr, z: sp.Dummy, size: int) -> Callable[[Array], Array] | None:
+    function = numeric(log_density, [z])
+    if size:
+        nodes, logs = nodes_of((function, size), 0)
+        chances = np.cumsum(normalised(logs))
+        return None if np.isnan(logs).any() else lambda u: nodes[np.searchsorted(chances[:-1], u, side="right")]
+    from scipy.stats.sampling import NumericalInversePolynomial
+
+    mode, _, low, high = extent(function)
+    if np.isnan(mode):
+        return None
+    top = function(np.float64(mode))
+    density = SimpleNamespace(pdf=lambda x: float(np.nan_to_num(np.exp(function(np.float64(x)) - top), posinf=0)))
+    return NumericalInversePolynomial(density, center=mode, domain=(low, high)).ppf  # type: ignore[call-overload,no-any-return,unused-ignore]
+
+
+@attrs.define
+class Draws:
+    """Values for each subject. A latent variable is drawn once, so that all who mention it see the same value."""
+
+    rng: np.random.Generator
+    size: int
+    values: Values
+    columns: dict[Hashable, Array] = attrs.Factory(dict)
+    drawn: dict[sp.Expr, Array] = attrs.Factory(dict)
+
+    def latent(self, latent: sp.Expr) -> Array:
+        if latent not in self.drawn:
+            _, z, value, log_density, size = prior(latent)
+            self.values.require(sp.Lambda(z, value + log_density))
+            group = np.arange(self.size)
+            if isinstance(latent, Shared):
+                group = as_codes(pick(self.columns, latent.args[1].name, "Give the clusters in covariates=."))[1]
+            with np.errstate(all="ignore"):
+                quantiles = _quantiles(log_density.xreplace(self.values.symbols), z, int(size))
+                if quantiles is None:
+                    raise ValueError(f"The values in params give {name_of(latent)} no distribution. Correct them.")
+                zs = quantiles(self.rng.random(group.max() + 1))[group]
+                self.drawn[latent] = numeric(value.xreplace(self.values.symbols), [z])(zs) + 0.0 * zs
+        return self.drawn[latent]
+
+    def of(self, name: Hashable, given: Any) -> Array:
+        """A number, an array, a ``sympy.stats`` expression, a scipy distribution, or a function of (rng, n)."""
+        if isinstance(given, sp.Basic | Process):
+            x = plain(given)
+            random, covariates = latents(x), ordered(parts(x, CovariateValue))
+            own = [
+                as_numbers(c.column, pick(self.columns, c.column, "List it earlier in covariates=."))
+                for c in covariates
+            ]
+            symbols = [sp.Dummy() for _ in (*random, *covariates)]
+            x = x.xreplace(dict(zip((*random, *covariates), symbols, strict=True))).xreplace(self.values.symbols)
+            if x.free_symbols - set(symbols):
+                raise CannotDerive(
+                    f"{name!r} must be written in random symbols, covariates and params, and got {given}."
+                )
+            given = numeric(x, symbols)(*map(self.latent, random), *own)
+        elif hasattr(given, "rvs"):
+            given = given.rvs(size=self.size, random_state=self.rng)
+        elif callable(given):
+            given = given(self.rng, self.size)
+        column = read_columns({name: np.full(self.size, given) if np.ndim(given) == 0 else given})[name]
+        if len(column) != self.size:
+            raise ValueError(
+                f"{name!r} has {len(column)} values, and there are n={self.size} subjects. Give one for each."
+            )
+        return column
+
+
+def new_design(draws: Draws, until: Any, entry: Any, censoring: Any) -> Design:
+    """One row for each subject. Whoever would be censored before entering gets a new entry and censoring time."""
+    if until is None and censoring is None:
+        raise TypeError("Say when follow-up ends, with until= or censoring=.")
+    if until is not None and not (isinstance(until, Real | sp.Number) and 0 < float(until) < np.inf):
+        raise ValueError(
+            f"until is a positive, finite time, and got {until!r}. Use censoring= for a time for each subject."
+        )
+    starts, stops, bad = np.zeros(draws.size), np.zeros(draws.size), np.ones(draws.size, dtype=bool)
+    for _ in range(_MOST_REDRAWS):
+        fresh = attrs.evolve(draws, drawn=dict(draws.drawn))
+        first = np.full(draws.size, -1.0) if entry is None else as_numbers("entry", fresh.of("entry", entry))
+        last = np.minimum(
+            np.inf if censoring is None else fresh.of("censoring", censoring).astype(float), float(until or np.inf)
+        )
+        refuse(
+            (first < 0) & (entry is not None), "The entry is negative", "Measure time from an earlier origin.", first
+        )
+        refuse(~np.isfinite(last + first), "The censoring time is not finite", "Correct it, or pass until=.")
+        repeated = (np.where(bad, first, starts) == starts).all() and (np.where(bad, last, stops) == stops).all()
+        starts, stops = np.where(bad, first, starts), np.where(bad, last, stops)
+        if not (bad := np.maximum(starts, 0) >= stops).any() or (repeated and not fresh.drawn):
+            break
+    refuse(bad, "Follow-up ends before it starts", "Let entry come before censoring and until.")
+    return Design(np.arange(draws.size), starts, stops, draws.columns, np.arange(draws.size))
+
+
+def design_of(history: Any) -> Design:
+    """The rows and covariates of a history, without its events."""
+    if not isinstance(history, EventHistory):
+        raise TypeError(f"design is an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
+    if history._weight is not None:
+        refuse(history._weight != 1, "A subject of the design has a weight", "Repeat its rows under new ids.")
+    order = history._order
+    entry = np.full(len(order), -1.0) if history._entry is None else history._entry[order]
+    named = history._id_name is not None
+    ids = history._per_subject(history._columns[history._id_name]) if named else np.arange(history.n_subjects)
+    columns = {name: column[order] for name, column in history._columns.items() if name not in history._roles}
+    return Design(history._subjects[order], entry, history._time[order], columns, ids)
+
+
+def read_covariates(covariates: Any, n: Any) -> tuple[dict[Hashable, Any], int]:
+    """What gives each column, and the number of subjects."""
+    given = {} if covariates is None else covariates if isinstance(covariates, Mapping) else read_columns(covariates)
+    named = {getattr(plain(key), "column", key) if isinstance(key, Process) else key: x for key, x in given.items()}
+    if n is None:
+        n = next((len(x) for x in named.values() if hasattr(x, "__len__") and not isinstance(x, str)), 1)
+    if not isinstance(n, Integral) or int(n) < 1:
+        raise ValueError(f"n is the number of subjects, at least 1, and got {n!r}.")
+    return named, int(n)
