@@ -14,9 +14,11 @@ from cadlag.calculus.setting import setting_for
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.derivatives import logarithm
+from cadlag.expressions.equations import Solution
 from cadlag.expressions.functions import BesselRatio
 from cadlag.expressions.limits import left_limit
 from cadlag.expressions.nodes import ClusterTotal, Count, CovariateValue, Jump, Left, Risk, Stieltjes, Total, t
+from cadlag.expressions.notation import Notation
 from cadlag.expressions.posteriors import Posterior, Shared, exponential
 from cadlag.expressions.printing import text
 from cadlag.expressions.priors import latents, log_density, prior
@@ -62,13 +64,18 @@ def project(
             f"Both the process {text(next(iter(hidden)))} and the variable {text(unknown[0])} are hidden. No "
             "filter is known for the two together. Make the variable a part of the hidden states."
         )
+    notation = Notation()
     if hidden:
         seen = filtered(seen, hidden, initial, steps)
+        for node in ordered(parts(sp.Tuple(*seen.values()), Solution)):
+            notation = notation.named(node, f"ρ_{node.args[1][node.index].name}") if node.args[1] else notation
+    elif initial is not None:
+        raise ValueError("No process is hidden from the filtration, so there is no use for initial=.")
     linked: nx.Graph[Any] = nx.Graph([(n, x) for n, body in seen.items() for x in latents(body) if x in unknown])
     for group in sorted(map(ordered, nx.connected_components(linked)), key=sp.default_sort_key):
         seen |= _averaged({n: seen[n] for n in group if n in seen}, [x for x in group if x not in seen], law, steps)
     steps += [Step("innovation theorem", _mean(shown("d", count), "F"), increment(x)) for count, x in seen.items()]
-    return Law._from_table(sp.Tuple(*((n.key, x) for n, x in seen.items())), Derivation(tuple(steps)))
+    return Law._from_table(sp.Tuple(*((n.key, x) for n, x in seen.items())), Derivation(tuple(steps), notation))
 
 
 @lru_cache(maxsize=256)
@@ -179,7 +186,7 @@ def _by_laplace(latent: sp.Expr, jumps: sp.Expr, exposure: sp.Expr, steps: list[
     p, a, b = (sp.factor(terms.pop(key, sp.S.Zero)) for key in (sp.log(w), w, 1 / w))
     if any(x.has(w) for x in (p, a, b, *terms, *terms.values())) or a == 0:
         return None
-    p, a, b, s = p + 1, -a, -b, sp.Dummy("s", positive=True)
+    p, a, b, s = sp.factor(p + 1), -a, -b, sp.Dummy("s", positive=True)
     if b == 0:
         transform, mean = (1 + s / a) ** -p, (p / a + jumps / a) / (1 + exposure / a)
     elif p == -sp.S.Half:

@@ -26,7 +26,27 @@ class _Stops(Protocol):
     def not_passed(self) -> "Process": ...
 
 
-class _Equals(sp.Eq):
+class _Condition:
+    """A comparison of processes. To sympy it is a relation, and in arithmetic it is its indicator."""
+
+    __slots__ = ()
+
+    def __mul__(self, other: Any) -> Any:
+        return Process(self) * other
+
+    def __add__(self, other: Any) -> Any:
+        return Process(self) + other
+
+    def __sub__(self, other: Any) -> Any:
+        return Process(self) - other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -Process(self) + other
+
+    __rmul__, __radd__ = __mul__, __add__
+
+
+class _Equals(_Condition, sp.Eq):
     """``X == 1``: a condition to sympy, and to Python False, since X is not written as that number."""
 
     func = sp.Eq
@@ -35,11 +55,27 @@ class _Equals(sp.Eq):
         return False
 
 
-class _Differs(sp.Ne):
+class _Differs(_Condition, sp.Ne):
     func = sp.Ne
 
     def __bool__(self) -> bool:
         return True
+
+
+class _Below(_Condition, sp.Lt):
+    func = sp.Lt
+
+
+class _AtMost(_Condition, sp.Le):
+    func = sp.Le
+
+
+class _Above(_Condition, sp.Gt):
+    func = sp.Gt
+
+
+class _AtLeast(_Condition, sp.Ge):
+    func = sp.Ge
 
 
 def labelled(body: sp.Expr, name: str = "", law: Any = (), source: Any = ()) -> sp.Expr:
@@ -186,16 +222,16 @@ class Process:
         return Process(sp.Abs(self._expr))
 
     def __lt__(self, other: Any) -> sp.Basic:
-        return self._expr < as_expression(other)
+        return _Below(self._expr, as_expression(other))
 
     def __le__(self, other: Any) -> sp.Basic:
-        return self._expr <= as_expression(other)
+        return _AtMost(self._expr, as_expression(other))
 
     def __gt__(self, other: Any) -> sp.Basic:
-        return self._expr > as_expression(other)
+        return _Above(self._expr, as_expression(other))
 
     def __ge__(self, other: Any) -> sp.Basic:
-        return self._expr >= as_expression(other)
+        return _AtLeast(self._expr, as_expression(other))
 
     def __ne__(self, other: object) -> Any:
         same = self.__eq__(other)

@@ -104,6 +104,8 @@ class Values:
 
     def written_into(self, x: sp.Expr, *, symbols: bool) -> sp.Expr:
         """x with formulas in place of its functions and hazards. A hazard that remains stands for its atoms."""
+        if isinstance(x, sp.Tuple):  # a law
+            return sp.Tuple(*((key, self.written_into(body, symbols=symbols)) for key, body in x))
 
         def rule(part: sp.Basic) -> sp.Basic:
             if isinstance(part, Hazard) and (value := self.hazards.get(part.at(t))) is not None:

@@ -8,6 +8,7 @@ import sympy as sp
 
 from cadlag.expressions.breaks import break_times
 from cadlag.expressions.derivation import Derivation, Step
+from cadlag.expressions.equations import Equation
 from cadlag.expressions.limits import jump
 from cadlag.expressions.nodes import (
     OBSERVED,
@@ -31,6 +32,7 @@ from cadlag.expressions.structure import (
     is_constant,
     is_subject_level,
     ordered,
+    parts,
     substitute,
     surface,
 )
@@ -182,9 +184,12 @@ class Law:
         return Law({n: self[n] for n in self.components} | {component(count.key): value for count, value in added})
 
     def _display(self, show: Callable[[sp.Basic], str], separator: str) -> str:
-        return separator.join(
-            f"{show(shown('expect', shown('d', Count(key, t))))} = {show(increment(body))}" for key, body in self._table
-        )
+        notation = self.derivation._notation
+        for equation in ordered(parts(self._table, Equation)):
+            notation = notation.covering([equation])
+        lines = [(shown("expect", shown("d", Count(key, t))), notation.shorten(increment(x))) for key, x in self._table]
+        lines += reversed(notation.definitions(x for _, x in lines))
+        return separator.join(f"{show(name)} = {show(formula)}" for name, formula in lines)
 
     def __repr__(self) -> str:
         return f"Law({self._display(text, ';  ')})"

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 Array = Any
 
 # The first slots of a state. Time is ANCHOR + SINCE, so that a short time after an event keeps its digits.
-SINCE, ANCHOR, REMEMBERED, OBSERVED, ROW, FLAGS = 0, 1, 2, 3, 4, 5
+# LATEST is the time of a member's last event, and infinite once no other can come.
+SINCE, ANCHOR, REMEMBERED, OBSERVED, ROW, LATEST, FLAGS = 0, 1, 2, 3, 4, 5, 6
 # What is kept between calls.
 GROUP, SIZE, LIVE, CHANGE, MARK, STALLS, CULPRIT = 0, 1, 2, 3, 4, 5, 6
-WINDOW, LATEST = 0, 1
 # How a call ends.
 PAUSED, FINISHED, NEGATIVE, UNDEFINED, STALLED, IMPOSSIBLE = 0, 1, 2, 3, 4, 5
 
@@ -23,6 +23,7 @@ INFINITY = float("inf")
 # The generated part. Each function takes (x, members, constants, past) first.
 COMPONENTS: int
 ALONE: bool  # whether each group is one subject,
+LEAPS: bool  # whether the compensator can be inverted in closed form,
 BOUNDED: bool  # whether there is a bound to thin from,
 STEADY: bool  # whether it holds however far ahead one looks,
 SIGNED: bool  # whether an intensity may be negative,
@@ -34,6 +35,7 @@ begin: Callable[..., None]
 drift: Callable[..., None]
 flows: Callable[..., None]
 jump: Callable[..., None]
+leap: Callable[..., float]
 rates: Callable[..., float]
 chances: Callable[..., float]
 upper: Callable[..., float]
@@ -49,7 +51,8 @@ class Run(NamedTuple):
     #: (member, component): the intensities, or the chances at an atom.
     out: Array
     counters: Array
-    times: Array
+    #: How far to look ahead.
+    window: Array
     #: For each group, its first member and its first change of row.
     groups: Array
     first_rows: Array
@@ -76,6 +79,15 @@ class Run(NamedTuple):
     span: float
 
 
+class Records(NamedTuple):
+    """Each event, and each end of a row with the code 0. A lone subject fills its rows in order, so it tallies."""
+
+    times: Array
+    codes: Array
+    rows: Array
+    tallies: Array
+
+
 def _load(run: Run, member: int, row: int) -> None:
     first = FLAGS + run.out.shape[1] + run.atoms.shape[1]
     run.x[member, ROW] = row
@@ -88,24 +100,35 @@ def _begin_group(run: Run) -> None:
     size = run.groups[group + 1, 0] - run.groups[group, 0]
     counters[GROUP], counters[SIZE], counters[LIVE] = group, size, size
     counters[CHANGE], counters[MARK], counters[STALLS] = run.groups[group, 1], 0, 0
-    run.times[WINDOW], run.times[LATEST] = run.span / 4, -1.0
+    run.window[0] = run.span / 4
     for member in range(size):
         for slot in range(run.x.shape[1]):
             run.x[member, slot] = 0.0
+        run.x[member, LATEST] = -1.0
         _load(run, member, run.first_rows[run.groups[group, 0] + member])
     begin(run.x, size, run.constants, run.past)
 
 
-def _record(x: Array, past: Array, member: int, component: int, events: Array, times: Array, made: int) -> None:
-    x[member, FLAGS + component] = 1.0
-    events[made, 0], events[made, 1], times[made] = x[member, ROW], component, x[0, ANCHOR]
+def _note(x: Array, member: int, code: int, time: float, records: Records, made: int) -> None:
+    records.times[made], records.codes[made] = time, code
+    if ALONE:
+        records.tallies[int(x[member, ROW])] += 1
+    else:
+        records.rows[made] = x[member, ROW]
+
+
+def _record(x: Array, past: Array, final: Array, member: int, component: int, records: Records, made: int) -> None:
+    # The data cannot tell times apart that differ by less than a relative 1e-12.
+    time = max(x[0, ANCHOR], x[member, LATEST] * (1 + 4e-12))
+    x[member, FLAGS + component], x[member, LATEST] = 1.0, INFINITY if final[component] else time
+    _note(x, member, component + 1, time, records, made)
     if REMEMBERS:
         place = int(x[0, REMEMBERED])
         past[place, 0], past[place, 1], past[place, 2] = x[0, ANCHOR], member, component
         x[0, REMEMBERED] += 1.0
 
 
-def _at_mark(run: Run, rng: Any, events: Array, times: Array, made: int) -> int:
+def _at_mark(run: Run, rng: Any, records: Records, made: int) -> int:
     """Each member's draw at an atom. Returns the number of events so far, or -1 if the chances are not chances."""
     x, out, size, first = run.x, run.out, run.counters[SIZE], FLAGS + run.out.shape[1]
     for k in range(run.atoms.shape[1]):
@@ -119,7 +142,7 @@ def _at_mark(run: Run, rng: Any, events: Array, times: Array, made: int) -> int:
                 run.counters[CULPRIT] = component
                 return -1
             if before <= pick < whole:
-                _record(x, run.past, member, component, events, times, made)
+                _record(x, run.past, run.final, member, component, records, made)
                 run.counters[LIVE] -= run.final[component]
                 made += 1
     jump(x, size, run.constants, run.past, run.y)
@@ -128,7 +151,7 @@ def _at_mark(run: Run, rng: Any, events: Array, times: Array, made: int) -> int:
 
 def _thinning_window(run: Run, size: int, remaining: float) -> tuple[float, float]:
     """How far to look ahead, and a bound on the summed intensities there. It is infinite if thinning will not do."""
-    x, width = run.x, min(run.times[WINDOW], remaining)
+    x, width = run.x, min(run.window[0], remaining)
     bound, failures = upper(x, size, run.constants, run.past, width), 0
     while not bound * width <= 3 and failures < (4 if INVERTS else 400):
         failures += not bound < INFINITY
@@ -138,7 +161,7 @@ def _thinning_window(run: Run, size: int, remaining: float) -> tuple[float, floa
         if width < run.span / 512:
             return width, INFINITY
         width /= 2
-    run.times[WINDOW] = max(2 * width, min(1 / bound, run.span)) if 0 < bound < INFINITY else 4 * width
+    run.window[0] = max(2 * width, min(1 / bound, run.span)) if 0 < bound < INFINITY else 4 * width
     return width, bound
 
 
@@ -222,7 +245,7 @@ def _inversion_window(run: Run, size: int, width: float) -> tuple[float, int]:
             mass += run.series[power]
         if (fault == PAUSED and error <= TOLERANCE and mass < 8) or width <= 1e-14 * run.x[0, SINCE] + 1e-280:
             growth = (TOLERANCE / error) ** 0.125 if error > 0 else 1000.0
-            run.times[WINDOW] = min(width * max(growth, 1.5), run.span / 4)
+            run.window[0] = min(width * max(growth, 1.5), run.span / 4)
             return width, fault
         failures += 1
         width /= 3 if failures < 3 else 30
@@ -253,27 +276,29 @@ def _invert(run: Run, size: int, width: float, wait: float) -> float:
     return width * (high + 1) / 2
 
 
-def _until(run: Run, stop: float, rng: Any, events: Array, times: Array, used: int, made: int) -> tuple[int, int, int]:
+def _until(run: Run, stop: float, rng: Any, records: Records, used: int, made: int) -> tuple[int, int, int]:
     """Take steps up to the next fixed time, or until there is no room for events or nobody can jump."""
     x, y, out, constants, past, final = run.x, run.y, run.out, run.constants, run.past, run.final
     size, live, stalls = 1 if ALONE else run.counters[SIZE], run.counters[LIVE], run.counters[STALLS]
-    latest, status = run.times[LATEST], PAUSED
-    while used < len(times) and live > 0 and status == PAUSED:
+    status = PAUSED
+    while used < len(records.times) and live > 0 and status == PAUSED:
         width = remaining = stop - x[0, ANCHOR] - x[0, SINCE]
         if remaining <= 0:
             break
-        bound, elapsed, wait, pick = INFINITY, 0.0, rng.standard_exponential(), rng.random()
-        if STEADY:
+        bound, elapsed, wait = INFINITY, 0.0, rng.standard_exponential()
+        if LEAPS:
+            elapsed = leap(x, size, constants, past, wait, rng.standard_exponential(), remaining)
+        elif STEADY:
             bound = upper(x, size, constants, past, remaining)
         elif BOUNDED:
             width, bound = _thinning_window(run, size, remaining)
-        if bound < INFINITY:
-            elapsed = wait / bound
-            if not 0 <= elapsed < width:
-                elapsed = width
+        if LEAPS:
+            pass
+        elif bound < INFINITY:
+            elapsed = wait / bound if wait < bound * width else width
             drift(x, size, constants, past, elapsed, x)
         elif INVERTS:
-            width, status = _inversion_window(run, size, min(width, run.times[WINDOW]))
+            width, status = _inversion_window(run, size, min(width, run.window[0]))
             if status != PAUSED:
                 break
             elapsed = _invert(run, size, width, wait)
@@ -281,13 +306,13 @@ def _until(run: Run, stop: float, rng: Any, events: Array, times: Array, used: i
             return STALLED, used, made
         if elapsed < width:
             whole = rates(x, size, constants, past, out)
-            level = pick * (bound if bound < INFINITY else whole)
+            level = (
+                0.0 if LEAPS and ALONE and COMPONENTS == 1 else rng.random() * (bound if bound < INFINITY else whole)
+            )
             if level < whole:
                 member, component = _chosen(out, size, level)
                 x[0, ANCHOR], x[0, SINCE] = min(x[0, ANCHOR] + x[0, SINCE], stop), 0.0
-                _record(x, past, member, component, events, times, made)
-                # The data cannot tell times apart that differ by less than a relative 1e-12.
-                times[made] = latest = max(x[0, ANCHOR], latest * (1 + 4e-12))
+                _record(x, past, final, member, component, records, made)
                 jump(x, size, constants, past, y)
                 live, made = live - final[component], made + 1
         elif width == remaining:
@@ -295,7 +320,7 @@ def _until(run: Run, stop: float, rng: Any, events: Array, times: Array, used: i
         used, stalls = used + 1, stalls + 1 if elapsed <= 1e-12 * (x[0, ANCHOR] + x[0, SINCE]) else 0
         if stalls > 2000:
             status = STALLED
-    run.counters[LIVE], run.counters[STALLS], run.times[LATEST] = live, stalls, latest
+    run.counters[LIVE], run.counters[STALLS] = live, stalls
     return status, used, made
 
 
@@ -309,20 +334,20 @@ def _chosen(out: Array, size: int, level: float) -> tuple[int, int]:
     return chosen
 
 
-def advance(run: Run, rng: Any, events: Array, times: Array) -> tuple[int, int]:
+def advance(run: Run, rng: Any, records: Records) -> tuple[int, int]:
     """Take steps until there might be no room for their events. Returns how that ended, and the events made."""
     x, counters = run.x, run.counters
     used = made = counters[GROUP] * 0  # not a literal, for which numba would compile the steps a second time
-    while used + len(x) <= len(times):
+    while used + len(x) <= len(records.times):
         if counters[LIVE] <= 0 or counters[CHANGE] == run.groups[counters[GROUP] + 1, 1]:
             if counters[GROUP] + 2 == len(run.groups):
                 return FINISHED, made
             _begin_group(run)
         change, mark = run.change_times[counters[CHANGE]], run.marks[counters[MARK]]
-        status, used, made = _until(run, min(change, mark), rng, events, times, used, made)
+        status, used, made = _until(run, min(change, mark), rng, records, used, made)
         if status != PAUSED:
             return status, made
-        if counters[LIVE] <= 0 or used + len(x) > len(times):
+        if counters[LIVE] <= 0 or used + len(x) > len(records.times):
             continue
         x[0, ANCHOR], x[0, SINCE] = max(min(change, mark), 0.0), 0.0
         if mark > change:
@@ -330,10 +355,13 @@ def advance(run: Run, rng: Any, events: Array, times: Array) -> tuple[int, int]:
             x[member, OBSERVED] = row >= 0
             if row >= 0:
                 _load(run, member, row)
+            elif x[member, LATEST] < change * (1 - 1e-12):
+                _note(x, member, 0, change, records, made)
+                used, made = used + 1, made + 1
             counters[CHANGE] += 1
             continue
         if ATOMS:
-            before, made = made, _at_mark(run, rng, events, times, made)
+            before, made = made, _at_mark(run, rng, records, made)
             used += counters[SIZE]
             if made < 0:
                 return IMPOSSIBLE, before

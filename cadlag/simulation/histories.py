@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.expressions.nodes import key_event, key_source, label_value
@@ -14,21 +13,8 @@ from cadlag.simulation.design import Design
 from cadlag.simulation.running import Events
 
 
-def assemble(design: Design, events: Events, keys: list[sp.Tuple], final: list[bool]) -> EventHistory:
-    """Each row of the design, cut at its events. Nothing follows a jump after which no other can come."""
-    rows = np.arange(len(design.subject))
-    ends = np.searchsorted(events.row, np.append(rows, len(rows)).astype(events.row.dtype))
-    counts, goes_on = np.diff(ends), np.ones(len(rows), dtype=bool)
-    last = ends[1:][counts > 0] - 1
-    goes_on[counts > 0] = events.time[last] < design.stop[counts > 0] * (1 - TIME_TOLERANCE)
-    last_row = np.full(design.size, len(rows))
-    ended = events.row[last[np.array(final)[events.component[last]]]]
-    last_row[design.subject[ended]] = ended
-    goes_on &= rows < last_row[design.subject]
-    counts = counts + goes_on
-
-    time = np.insert(events.time, ends[1:][goes_on], design.stop[goes_on])
-    code = np.insert(events.component.astype(np.min_scalar_type(-len(keys) - 2)) + 1, ends[1:][goes_on], 0)
+def assemble(design: Design, events: Events, keys: list[sp.Tuple]) -> EventHistory:
+    counts, code, time = events.counts, events.code, events.time
     subject = np.repeat(design.subject, counts) if design.size > 1 else np.zeros(len(time), dtype=np.intp)
     entry, at_zero = np.roll(time, 1), time.min() == 0  # only an event at time 0 needs a row that is at risk then
     entry[(np.cumsum(counts) - counts)[counts > 0]] = np.maximum(design.entry[counts > 0], -at_zero.astype(int))

@@ -21,7 +21,7 @@ from cadlag.simulation.scalar import MATH, Source
 Advance = Callable[..., tuple[int, int]]
 
 _FOR_NUMBA = f"""from __future__ import annotations
-from math import {", ".join(sorted(set(MATH.values())))}
+from math import log1p, {", ".join(sorted(set(MATH.values())))}
 import numba
 import numpy as np
 options = {{"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}}
@@ -56,7 +56,7 @@ def _code(source: Source) -> Any:
 
 
 def interpreted(source: Source, functions: Mapping[Any, Callable[..., Any]]) -> Advance:
-    namespace: dict[str, Any] = {name: _forgiving(name) for name in MATH.values()} | {"np": np}
+    namespace: dict[str, Any] = {name: _forgiving(name) for name in MATH.values()} | {"np": np, "log1p": math.log1p}
     for name, function in source.foreign.items():
         namespace[name] = _scalar(functions[function] if function in functions else FLOATS.function(function))
     exec(_code(source), namespace)

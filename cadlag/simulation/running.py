@@ -33,11 +33,17 @@ _FIRST_STEPS, _MOST_STEPS = 128, 1 << 17
 
 @attrs.frozen(eq=False)
 class Events:
-    """In the order of the design's rows and then of time."""
+    """The rows of the result, in the order of the design's rows and then of time. The code 0 is no event."""
 
-    row: Array
-    component: Array
+    #: How many each of the design's rows is cut into.
+    counts: Array
+    code: Array
     time: Array
+
+    @classmethod
+    def of(cls, rows: Array, code: Array, time: Array, design: Design) -> "Events":
+        order = np.argsort(rows, kind="stable")
+        return cls(np.bincount(rows, minlength=len(design.subject)), code[order], time[order])
 
 
 @cache
@@ -115,7 +121,7 @@ def run_design(
         past=np.zeros((int(write_source(model, symbols).remembers), 3)),
         out=np.zeros((largest, len(model.keys))),
         counters=np.array([-1, 0, 0, 0, 0, 0, 0]),
-        times=np.zeros(2),
+        window=np.zeros(1),
         columns=np.column_stack([np.zeros((len(design.subject), 0)), *map(design.column, model.columns)]),
         final=np.array(final, dtype=int),
         flowing=np.array(model.places(list(model.speeds)), dtype=int),
@@ -131,13 +137,11 @@ def run_design(
         **_schedule(design, group),
         **_marks(table, model, values),
     )
-    events = _Watch(model, limit, bool(component_keys(sp.Tuple(*(x for _, x in table))))).drive(
-        run, symbols, values, rng
-    )
-    if largest == 1 and (np.diff(group) > 0).all():
-        return events
-    order = np.argsort(events.row, kind="stable")
-    return Events(events.row[order], events.component[order], events.time[order])
+    watch = _Watch(model, limit, bool(component_keys(sp.Tuple(*(x for _, x in table)))))
+    records = watch.drive(run, symbols, values, rng)
+    if write_source(model, symbols).alone:
+        return Events(records.tallies, records.codes, records.times)
+    return Events.of(records.rows, records.codes, records.times, design)
 
 
 @attrs.define
@@ -151,33 +155,34 @@ class _Watch:
 
     def drive(
         self, run: driver.Run, symbols: tuple[sp.Symbol, ...], values: Values, rng: np.random.Generator
-    ) -> Events:
+    ) -> driver.Records:
         source, began = write_source(self.model, symbols), time.perf_counter()
         stream = np.random.Generator(np.random.SFC64(rng.integers(1 << 62, size=2)))  # the fastest of numpy's
         cost = loading.seconds_to_load(source)
         advance = loading.interpreted(source, values.functions) if cost else loading.compiled(source)
-        events, times, made, batch, status = np.empty((0, 2), np.int32), np.empty(0), 0, _FIRST_STEPS, driver.PAUSED
+        kept, tallies = [np.empty(0, kind) for kind in (float, np.int16, np.int32)], np.zeros(len(run.columns), int)
+        made, batch, status = 0, _FIRST_STEPS, driver.PAUSED
         group, first = -1, 0
         while status == driver.PAUSED:
             steps = batch + len(run.x)
-            if made + steps > len(times):
+            if made + steps > len(kept[0]):
                 room = int(min(1.1 * made / max(_progress(run), 1 / 4096), made + MOST_EVENTS)) + 4 * steps
-                events, times = _grown(events[:made], room), _grown(times[:made], room)
+                kept = [_grown(x[: made * (x is not kept[2] or not source.alone)], room) for x in kept]
             if 0 < len(run.past) < (needed := int(run.x[0, driver.REMEMBERED]) + steps):
                 run = run._replace(past=_grown(run.past, 2 * needed))
             started = time.perf_counter()
             with np.errstate(all="ignore"):
-                status, new = advance(run, stream, events[made:], times[made : made + steps])
+                status, new = advance(run, stream, _records(kept, tallies, made, made + steps))
             made, now = made + new, time.perf_counter()
             if group != run.counters[driver.GROUP]:
                 group, first = run.counters[driver.GROUP], made
-            self._check(run, status, times[first:made], made)
+            self._check(run, status, kept[0][first:made], made)
             if now - started < 0.05:
                 batch = min(2 * batch, _MOST_STEPS)
             ahead = (now - began) * (1 / max(_progress(run), 1e-9) - 1)
             if cost and status == driver.PAUSED and now - began > cost / 20 and max(ahead, now - began) > cost:
                 advance, cost = loading.compiled(source), 0
-        return Events(events[:made, 0], events[:made, 1], times[:made])
+        return _records(kept, tallies, 0, made)
 
     def _check(self, run: driver.Run, status: int, recent: Array, made: int) -> None:
         now, failed = _now(run), status not in (driver.PAUSED, driver.FINISHED)
@@ -195,7 +200,7 @@ class _Watch:
         cure = "Stop sooner with until=, or weaken the feedback from past events."
         if status == driver.STALLED:
             raise SimulationError(f"Explosion at t = {now:.6g}: the intensity has no finite integral there. {cure}")
-        if made > (self.limit or MOST_EVENTS):
+        if made - len(run.columns) > (self.limit or MOST_EVENTS):
             raise SimulationError(
                 f"By t = {now:.6g} there are over {self.limit or MOST_EVENTS:,} events, which may be an explosion. "
                 f"{cure} If so many are meant, raise max_events=."
@@ -215,6 +220,10 @@ class _Watch:
         end = run.change_times[run.groups[run.counters[driver.GROUP] + 1, 1] - 1]
         hopeless = end - recent[-1] > third * math.log2(100 * MOST_EVENTS / len(recent))
         return bool(hopeless and third < pace * second and second < pace * first)
+
+
+def _records(kept: list[Array], tallies: Array, first: int, last: int) -> driver.Records:
+    return driver.Records(kept[0][first:last], kept[1][first:last], kept[2][first:last], tallies)
 
 
 def _now(run: driver.Run) -> float:

@@ -10,6 +10,7 @@ import attrs
 import sympy as sp
 from sympy.core.relational import Relational
 
+from cadlag.calculus.reduction import expand_in
 from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import If, Reciprocal, Total, t
 from cadlag.expressions.printing import text
@@ -52,7 +53,7 @@ MATH = {
 }
 _OWN = {Least: "least", Most: "most", sp.floor: "np.floor", sp.ceiling: "np.ceil", sp.Abs: "abs"}
 _FINITE = (Least, Most, sp.exp, sp.sin, sp.floor)
-_MEMBER = sp.Dummy("member")
+_MEMBER, _DECAY = sp.Dummy("member"), sp.Dummy("decay", nonnegative=True)
 
 _HELPERS = """
 def least(a, b):
@@ -77,8 +78,9 @@ class Source:
     text: str
     #: The sympy functions, and users' own, that it calls and that numba cannot.
     foreign: dict[str, Any]
-    #: Whether it needs the times of all earlier events.
+    #: Whether it needs the times of all earlier events, and whether it follows one subject at a time.
     remembers: bool
+    alone: bool
 
 
 @attrs.define(eq=False)
@@ -245,7 +247,7 @@ class _Writer:
 
 
 def _function(name: str, more: str, write: Callable[[_Loop], Any]) -> str:
-    write(body := _Loop(bound={ELAPSED: "elapsed", WIDTH: "width"}))
+    write(body := _Loop(bound={ELAPSED: "elapsed", WIDTH: "width", _DECAY: "decay"}))
     return "\n    ".join([f"def {name}(x, members, constants, past{more}):", *body.lines]) + "\n"
 
 
@@ -260,13 +262,39 @@ def _ahead(machine: Machine) -> list[tuple[sp.Expr, sp.Expr]] | None:
         return None
 
 
+def _decaying(machine: Machine) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
+    """(A, B, κ), if a member's summed intensity over a stretch is A + B exp(κu) with A, B >= 0 and one κ < 0."""
+    whole = sp.Add(*machine.rates).xreplace(machine.drifts | {t: t + ELAPSED})
+    powers = [x for x in parts(whole, sp.exp) if x.has(ELAPSED)]
+    if machine.speeds or len(powers) != 1 or parts(whole, PastSum) or not all(x.is_nonnegative for x in machine.rates):
+        return None
+    terms = expand_in(whole.xreplace({powers[0]: _DECAY}), lambda x: x.has(_DECAY, ELAPSED))
+    slope = powers[0].exp / ELAPSED
+    if (
+        terms.keys() <= {1, _DECAY}
+        and all(x.is_nonnegative for x in terms.values())
+        and not slope.has(ELAPSED, Slot, t)
+    ):
+        return (terms.get(1, sp.S.Zero), terms[_DECAY], slope) if slope.is_negative else None
+    return None
+
+
+#: The two terms each have a waiting time in closed form, and the earlier is the event. They are compared by the decay
+#: that each would bring, so that the next step need not wait for a logarithm.
+_LEAP = """decay, fall = exp({slope} * first / steady), {slope} * second / fading
+elapsed = first / steady if decay >= 1 + fall else (log(1 + fall) if fall < -1e-3 else log1p(fall)) / {slope}
+decay = max(decay, 1 + fall)
+if not elapsed < width:
+    elapsed, decay = width, exp({slope} * width)"""
+
+
 @lru_cache(maxsize=256)
 def write_source(machine: Machine, symbols: tuple[sp.Symbol, ...]) -> Source:
-    writer, ahead = _Writer(machine, symbols), _ahead(machine)
+    writer, ahead, decaying = _Writer(machine, symbols), _ahead(machine), _decaying(machine)
 
     def gathered(values: list[sp.Expr], step: str) -> Callable[[_Loop], None]:
         def write(body: _Loop) -> None:
-            body.lines.append("whole = -0.0")  # to which adding is free
+            body.lines.append("whole = np.float64(0)")
             with writer.members(body) as loop:
                 for h, x in enumerate(values):
                     loop.lines.append(step.format(writer.value(x, loop), f"out[{loop.code(_MEMBER)}, {h}]"))
@@ -289,6 +317,19 @@ def write_source(machine: Machine, symbols: tuple[sp.Symbol, ...]) -> Source:
             ]
             loop.lines += [f"x[{row}, {place}] = 0.0" for place in flags]
 
+    def leap(body: _Loop) -> None:
+        if decaying is not None:
+            body.lines.append("steady = fading = np.float64(0)")
+            with writer.members(body) as loop:
+                loop.lines.append(
+                    "steady, fading = steady + {}, fading + {}".format(*(writer.value(x, loop) for x in decaying[:2]))
+                )
+            body.lines += _LEAP.format(slope=writer.value(decaying[2], body)).splitlines()
+            known = {sp.exp(decaying[2] * ELAPSED): _DECAY}
+            writer.assign(body, "x", {slot: x.xreplace(known) for slot, x in machine.drifts.items()})
+            body.lines.append(f"x[0, {driver.SINCE}] += elapsed")
+        body.lines.append("return width" if decaying is None else "return elapsed")
+
     signed = not all(rate.is_nonnegative for rate in machine.rates)
     steady = ahead is not None and not any(high.has(WIDTH) for _, high in ahead)
     functions = [
@@ -296,6 +337,7 @@ def write_source(machine: Machine, symbols: tuple[sp.Symbol, ...]) -> Source:
         _function("drift", ", elapsed, y", drift),
         _function("flows", ", out", lambda body: writer.assign(body, "out", machine.speeds)),
         _function("jump", ", y", jump),
+        _function("leap", ", first, second, width", leap),
         _function("rates", ", out", gathered(machine.rates, "{1} = {0}; whole += {0}")),
         _function("chances", ", out", gathered(machine.chances, "{1} = {0}")),
         _function("upper", ", width", gathered([high for _, high in ahead or ()], "whole += {0}")),
@@ -307,6 +349,7 @@ def write_source(machine: Machine, symbols: tuple[sp.Symbol, ...]) -> Source:
     facts = {
         "COMPONENTS": len(machine.keys),
         "ALONE": not parts(everything, Total),
+        "LEAPS": decaying is not None,
         "BOUNDED": ahead is not None,
         "STEADY": steady and not signed,
         "SIGNED": signed,
@@ -316,4 +359,6 @@ def write_source(machine: Machine, symbols: tuple[sp.Symbol, ...]) -> Source:
         "ATOMS": any(x != 0 for x in machine.chances) or sp.Tuple(*machine.jumps.values()).has(Atom, Relational),
     }
     flags = "".join(f"{name} = {value}\n" for name, value in facts.items())
-    return Source("\n".join([flags, _HELPERS, *functions]), writer.foreign, bool(facts["REMEMBERS"]))
+    return Source(
+        "\n".join([flags, _HELPERS, *functions]), writer.foreign, bool(facts["REMEMBERS"]), bool(facts["ALONE"])
+    )

@@ -95,9 +95,8 @@ def simulate(
 
     rows, keys = _with_states(rows, table, law, initial, draws), [key for key, _ in table]
     if by_sojourn:
-        final = [key[1][1] in map(label, law.graph.absorbing) for key in keys]
-        return assemble(rows, run_sojourns(table, values, rows, rng, max_events), keys, final)
-    return assemble(rows, run_design(table, values, rows, _final(table), rng, max_events), keys, _final(table))
+        return assemble(rows, run_sojourns(table, values, rows, rng, max_events), keys)
+    return assemble(rows, run_design(table, values, rows, _final(table), rng, max_events), keys)
 
 
 def _table_of(model: Any) -> tuple[sp.Tuple, bool]:

@@ -42,9 +42,7 @@ def run_sojourns(
             each = np.arange(size)
             batch = Design(each, np.zeros(size), np.full(size, end), {}, each, design.states, 0 * each + state)
             events = run_design(table, values, batch, [True] * len(keys), rng, None)
-            lengths, moves = np.full(size, np.inf), np.zeros(size, dtype=int)
-            lengths[events.row], moves[events.row] = events.time, events.component
-            yield from zip(lengths.tolist(), moves.tolist(), strict=True)
+            yield from zip(np.where(events.code > 0, events.time, np.inf).tolist(), events.code.tolist(), strict=True)
             size = min(2 * size, 1 << 16)
 
     streams, targets = list(map(sojourns, range(len(design.states)))), [design.states.index(key[1][1]) for key in keys]
@@ -52,13 +50,17 @@ def run_sojourns(
         raise ValueError("A kernel with atoms is simulated from time 0, in one row for each subject. Leave out entry=.")
     found: list[tuple[int, int, float]] = []
     for row, (state, stop) in enumerate(zip(design.initial.tolist(), design.stop.tolist(), strict=True)):
-        now = 0.0
+        now, latest = 0.0, 0.0
         while (now := now + (step := next(streams[state], (np.inf, 0)))[0]) <= stop * (1 + TIME_TOLERANCE):
-            found.append((row, step[1], min(now, stop)))
-            state = targets[step[1]]
+            found.append((row, step[1], latest := min(now, stop)))
+            state = targets[step[1] - 1]
             if len(found) > (limit or MOST_EVENTS):
                 raise SimulationError(
                     f"By t = {now:.6g} there are {len(found):,} events. Stop sooner, or raise max_events=."
                 )
-    rows, moves, times = np.reshape(found, (-1, 3)).T
-    return Events(rows.astype(int), moves.astype(int), times)
+        if latest < stop * (1 - TIME_TOLERANCE) and (
+            not latest or any(key[1][0] == design.states[state] for key in keys)
+        ):
+            found.append((row, 0, stop))
+    rows, codes, times = np.transpose(found)
+    return Events.of(rows.astype(int), codes.astype(int), times, design)

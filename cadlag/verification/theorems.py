@@ -15,6 +15,7 @@ from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
 from cadlag.processes.products import ProductIntegral
 from cadlag.verification.claims import Equal, IsMartingale, Theorem
+from cadlag.verification.likelihood_theorems import likelihoods
 from cadlag.verification.multistate_theorems import aalen_johansen, markov, scalar_products
 
 
@@ -26,7 +27,15 @@ def catalogue(graph: StateGraph | None = None) -> Mapping[str, Theorem]:
     given. On a graph that is too simple, a near miss may hold.
     """
     bare = StateGraph([("well", "ill"), ("well", "dead"), ("ill", "dead")] if graph is None else graph.edges)
-    groups = (_martingales(), _pathwise(), _estimators(), scalar_products(), markov(bare), aalen_johansen(bare))
+    groups = (
+        _martingales(),
+        _pathwise(),
+        _estimators(),
+        likelihoods(),
+        scalar_products(),
+        markov(bare),
+        aalen_johansen(bare),
+    )
     return MappingProxyType({theorem.name: theorem for group in groups for theorem in group})
 
 
