@@ -24,10 +24,11 @@ from objects import (
     poisson,
     smooth,
 )
+from sympy.stats import LogNormal
 
 import cadlag as cl
 from cadlag import integral, t, total
-from cadlag.expressions import equations, nodes
+from cadlag.expressions import equations, nodes, posteriors
 
 Lambda, M = cl.doob_meyer(N, general)
 WITH_EVERY_NODE = [
@@ -39,6 +40,8 @@ WITH_EVERY_NODE = [
     cl.change_of_variables(ILLNESS.in_state["ill"]) + ILLNESS.in_state["ill"],
     cl.models.Estimator(aalen_johansen(ILLNESS)[0, 1], ILLNESS.law).variance + aalen_johansen(ILLNESS)[0, 1],
     cl.MarkovRenewalKernel.from_history(FOUR).R[0, 1],
+    cl.log_likelihood(general) + (SHARED := cl.shared(LogNormal("W", 0, mu), by="home")),
+    cl.project(cl.Law({N: SHARED}), cl.Filtration(N))[N],
 ]
 PARTS = {
     part for x in WITH_EVERY_NODE for part in x(t).atoms(nodes.Node, nodes.If, nodes.Reciprocal, equations.Equation)
@@ -46,7 +49,11 @@ PARTS = {
 
 
 def test_each_node_has_its_whole_identity_in_its_arguments():
-    kinds = {x for x in (vars(nodes) | vars(equations)).values() if isinstance(x, type) and issubclass(x, sp.Expr)}
+    kinds = {
+        x
+        for x in (vars(nodes) | vars(equations) | vars(posteriors)).values()
+        if isinstance(x, type) and issubclass(x, sp.Expr)
+    }
     assert {type(part) for part in PARTS} == kinds - {nodes.Node, nodes.Timed, nodes.Stack}
     for part in PARTS:
         assert part.func(*part.args) == part == pickle.loads(pickle.dumps(part))
@@ -115,3 +122,8 @@ def test_marks_are_components():
 def test_mistakes_name_the_cause(run, error, words):
     with pytest.raises(error, match=words):
         run()
+
+
+def test_a_comparison_multiplies_a_symbol():
+    assert mu * (N.left > 1) + (N.left <= 1) == cl.Process(N.left > 1) * mu + cl.Process(N.left <= 1)
+    assert 1 - (G == 1) == 1 - cl.Process(G == 1)

@@ -13,7 +13,7 @@ from sympy.core.symbol import Str
 
 from cadlag.calculus.differential import continuous_part, partial_derivative
 from cadlag.calculus.forms import Row, baselines_of, instruments, read_rows, relative_risk
-from cadlag.calculus.likelihood import atom, compensators, covariation, jacod, second_derivative
+from cadlag.calculus.likelihood import atom, compensators, covariation, integrated, jacod, second_derivative
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.derivatives import NotSmooth, depends, derivative, log_derivative, logarithm
@@ -78,7 +78,7 @@ class Likelihood:
     @cached_property
     def objective(self) -> sp.Expr | None:
         """What the estimate maximises, if anything."""
-        return Total(jacod(self.parametric))
+        return Total(integrated(self.parametric))
 
     @cached_property
     def equations(self) -> list[sp.Expr]:
@@ -202,13 +202,13 @@ class Likelihood:
             yield Step("risk process", _word("G"), design[0][0] if len(design) == 1 else shown_matrix(design))
         for gate in dict.fromkeys(map(_gate, self.parametric.values())):
             yield Step("risk process", _word("R"), Total(gate))
-        yield Step("jump process", _word("N•"), _column([Total(count) for count in table]))
+        yield Step("jump process", _word("D"), _column([Total(count) for count in table]))
         for count, body in table.items():
             yield Step("compensator", shown("expect", shown("d", count)), increment(body))
         if self.objective is not None:
             yield Step(self.method, _word("ℓ"), self.objective)
         for symbol, equation in zip(self.symbols, self.equations, strict=True):
-            yield Step("estimating equation", _word(f"U_{symbol.name}"), equation)
+            yield Step("estimating equation", shown("entry", _word("U"), symbol), equation)
         for key, estimate in self.cumulative.items():
             yield Step("estimating equation", shown("hat", _cumulative(key)), estimate)
         if self.symbols:

@@ -6,11 +6,15 @@ from typing import Any
 
 import sympy as sp
 
+from cadlag.calculus.cases import is_zero
 from cadlag.calculus.differential import continuous_part, jump_part
 from cadlag.calculus.operations import Blackboard
+from cadlag.calculus.rational import OneOver
 from cadlag.calculus.reduction import NO_FACTS, Terms, is_own_jump
 from cadlag.calculus.setting import require_law
 from cadlag.expressions.derivatives import depends, derivative, inverse, logarithm
+from cadlag.expressions.equations import Solution
+from cadlag.expressions.limits import left_limit, start
 from cadlag.expressions.nodes import (
     OBSERVED,
     WINDOW,
@@ -25,7 +29,7 @@ from cadlag.expressions.nodes import (
     t,
 )
 from cadlag.expressions.process import Process, labelled
-from cadlag.expressions.structure import ordered, parameters, substitute, surface
+from cadlag.expressions.structure import ordered, parameters, parts, substitute, surface
 from cadlag.expressions.templates import shown_matrix
 from cadlag.processes.law import Law, integrals
 from cadlag.processes.matrices import MatrixProcess
@@ -87,6 +91,33 @@ def jacod(table: dict[Count, sp.Expr], *, relative: bool = False) -> sp.Expr:
     return jumps - _continuous(whole) + JumpSum(quiet * sp.log(1 - atom(whole)))
 
 
+def integrated(table: dict[Count, sp.Expr]) -> sp.Expr:
+    """Jacod's log-likelihood, or log G if the sum G of a filter's weights is shown to give the same differential."""
+    x, systems = jacod(table), {node.siblings for node in parts(sp.Tuple(*table.values()), Solution)}
+    if len(systems) != 1 or atom(sp.Add(*table.values())) != 0:
+        return x
+    whole = sp.Add(*systems.pop())
+    earlier = left_limit(whole)
+
+    def times_whole(rate: sp.Expr) -> sp.Expr:
+        return substitute(rate * earlier, {Reciprocal(earlier): OneOver(earlier), WINDOW: OBSERVED})
+
+    rates = {count: continuous_part(body).get(t, sp.S.Zero) for count, body in table.items()}
+    sizes, drift = jump_sizes(whole), substitute(continuous_part(whole).get(t, sp.S.Zero), {WINDOW: OBSERVED})
+    gaps = [times_whole(sp.Add(*rates.values())) + drift]
+    gaps += [_observed(times_whole(rate) - earlier - sizes.get(count, 0)) for count, rate in rates.items()]
+    return sp.log(whole) - sp.log(sp.cancel(start(whole))) if all(is_zero(gap, NO_FACTS) for gap in gaps) else x
+
+
+def _write_likelihood(board: Blackboard, law: Law) -> sp.Expr:
+    written, x = jacod(compensators(law)), integrated(compensators(law))
+    board.name(x, "ℓ")
+    board.write("Jacod", x, written)
+    if x != written:
+        board.write("same differential", x, x)
+    return x
+
+
 def _finished(board: Blackboard, x: sp.Expr, name: str) -> Process:
     assert board.setting.law is not None
     board.name(x, name)
@@ -106,9 +137,8 @@ def log_likelihood(law: Law) -> Process:
     At an atom a jump adds log ΔΛ, and the absence of one adds log(1 − ΣΔΛ). Entry, censoring and covariates add
     nothing. A latent variable counts as known: ``project`` first, for the likelihood of what is observed.
     """
-    board, x = _board(law), jacod(compensators(law))
-    board.write("Jacod", x, x)
-    return _finished(board, x, "ℓ")
+    board = _board(law)
+    return _finished(board, _write_likelihood(board, law), "ℓ")
 
 
 def _ratio(new: sp.Expr, old: sp.Expr) -> sp.Expr:
@@ -162,9 +192,7 @@ def _is_one(given: Any) -> bool:
 
 
 def _derived(law: Law, rule: str, name: str, entries: list[list[sp.Expr]], symbols: Sequence[sp.Symbol] | None) -> Any:
-    board, x = _board(law), jacod(compensators(law))
-    board.name(x, "ℓ")
-    board.write("Jacod", x, x)
+    _write_likelihood(board := _board(law), law)
     result = entries[0][0] if symbols is None else shown_matrix(entries)
     board.name(result, name)
     board.write(rule, result, result)
@@ -178,14 +206,14 @@ def _derived(law: Law, rule: str, name: str, entries: list[list[sp.Expr]], symbo
 
 def score(law: Law, parameters: Any = None) -> Any:
     """U = ∂ℓ/∂θ, one subject's score: a process for one symbol, and a row for a list of them or by default for all."""
-    symbols, x = _chosen(law, parameters), jacod(compensators(law))
+    symbols, x = _chosen(law, parameters), integrated(compensators(law))
     row = [derivative(x, symbol) for symbol in symbols]
     return _derived(law, "differentiate", "U", [row], None if _is_one(parameters) else symbols)
 
 
 def information(law: Law, parameters: Any = None) -> Any:
     """I = −∂²ℓ/∂θ∂θᵀ, one subject's observed information: a process for one symbol, and otherwise a matrix."""
-    symbols, x = _chosen(law, parameters), jacod(compensators(law))
+    symbols, x = _chosen(law, parameters), integrated(compensators(law))
     rows = [[-second_derivative(x, a, b) for b in symbols] for a in symbols]
     return _derived(law, "differentiate twice", "I", rows, None if _is_one(parameters) else symbols)
 

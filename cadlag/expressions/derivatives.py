@@ -119,6 +119,8 @@ def _slope(call: sp.Expr, place: int) -> sp.Expr:
     symbols = tuple(sp.Dummy(f"x{k}", dummy_index=k + 1, positive=True) for k in range(len(arguments)))
     if isinstance(call, Partial):
         function, orders = call.args[:2]
+        if not (known := derivative(function.expr, symbols[place])).has(Partial):
+            return Partial(sp.Lambda(symbols, known), orders, *arguments)
     else:
         function, orders = sp.Lambda(symbols, call.func(*symbols)), (0,) * len(symbols)
         try:

@@ -246,7 +246,7 @@ class _Blackboard:
 
     def _print_Partial(self, x: sp.Expr) -> str:
         places = "".join(str(k + 1) * int(order) for k, order in enumerate(x.args[1]))
-        return self._fill("partial", places, self._print(x.args[0](*x.args[2:])))
+        return self._fill("partial", places, self._factor(x.args[0](*x.args[2:])))
 
     def _integrator(self, x: sp.Expr) -> str:
         bracketed = isinstance(x, nodes.Total) or (isinstance(x, Shown) and x.args[0].name in CLOSED)

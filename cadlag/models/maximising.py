@@ -114,8 +114,9 @@ class _Climb:
     def _judged(self, x: Array) -> Maximum:
         point, gradient, information = self._at(x)
         step = inverted(information, absolute=True) @ gradient
-        unexplained = (gradient - information @ step)[np.diag(information) == 0]
-        return Maximum(point, gradient @ step + abs(unexplained).sum(), step, spectrum(information)[0][0], self.rough)
+        values, vectors, scale = spectrum(information)
+        unexplained = (gradient / scale) @ vectors[:, abs(values) <= _FLAT]  # a slope with no curvature to end it
+        return Maximum(point, gradient @ step + unexplained @ unexplained, step, values[0], self.rough)
 
     def run(self) -> Maximum:
         from scipy.optimize import minimize
@@ -124,7 +125,7 @@ class _Climb:
             found = self._judged(x)
             if self.rough:
                 return found.is_stationary
-            longest = abs(found.step).max() if found.curvature > 0 else np.inf
+            longest = abs(found.step).max() if found.curvature > _FLAT else np.inf
             return longest < 0.03 or found.decrement < (1e-3 if longest < 1.5 else 1e-8)
 
         def stop_when_near(x: Array) -> None:
@@ -150,7 +151,7 @@ class _Climb:
         for _ in range(0 if self.rough else _MOST_FINAL_STEPS):
             if found.decrement < (1e-9 if found.drifting.any() else 1e-16):
                 break
-            if abs(found.step).max() < np.clip(2e-9 * self.events, 1e-7, 1e-3):
+            if found.curvature > _FLAT and abs(found.step).max() < np.clip(2e-9 * self.events, 1e-7, 1e-3):
                 # So short a step leaves the information as it is, to far within its sampling error.
                 point = found.point
                 moved = Point(self._theta(x + found.step), point.value + found.decrement / 2, 0 * x, point.information)

@@ -229,7 +229,7 @@ class Problem:
                     words.format(", ".join(s.name for s, x in zip(self.equations.symbols, chosen, strict=True) if x))
                 )
 
-        if not found.is_regular or found.curvature < 1e-5 or self.equations.blocks:
+        if not blocked and (not found.is_regular or found.curvature < 1e-5 or self.equations.blocks):
             flat = self._flat(theta if found.is_regular else self._ordinary(found))
         if found.is_stationary:
             vanishing = found.drifting & ~flat & (signs != 0) & (found.step < 0)

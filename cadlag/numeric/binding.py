@@ -121,9 +121,8 @@ class Values:
                 return part.doit(deep=False)
             return self.symbols.get(part, part) if symbols else part
 
-        x = x.xreplace(
-            {node: self.hazards[node.args[0]].density for node in parts(x, Density) if node.args[0] in self.hazards}
-        )
+        if densities := {n: self.hazards[n.args[0]].density for n in parts(x, Density) if n.args[0] in self.hazards}:
+            x = x.xreplace(densities).xreplace({sp.zoo: -sp.oo})  # the logarithm of the density 0
         return plain(rewrite(x, rule)) if self.hazards or self.functions or (symbols and self.symbols) else x
 
 

@@ -178,6 +178,8 @@ class Writer:
 
         if x.is_Rational:
             return str(x) if x.is_Integer and 0 <= x < 2**31 else f"number({x.p}, {x.q})"
+        if x in (sp.oo, -sp.oo):
+            return "np.inf" if x > 0 else "(-np.inf)"
         if x == t:
             return "sweep.inner_times" if inside else "sweep.times"
         if x.is_Symbol:

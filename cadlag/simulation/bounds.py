@@ -25,6 +25,7 @@ class Unbounded(Exception):
 
 class _Real(sp.Function):
     is_extended_real = True
+    is_number = False
 
 
 class Least(_Real):

@@ -1,4 +1,4 @@
-# Writes the simulated data in this folder, and the values that R's packages survival and etm give on them.
+# Writes the simulated data in this folder, and the values that R's packages survival, etm and timereg give on them.
 # Run it here: Rscript make.R
 library(survival)
 set.seed(20)
@@ -73,3 +73,47 @@ write.csv(
   "occupation.csv",
   row.names = FALSE
 )
+
+# Regression on the tied data above, and on data without ties.
+library(timereg)
+set.seed(21)
+u <- data.frame(G = rbinom(150, 1, 0.5), Z = round(runif(150), 2), X = round(rnorm(150), 2))
+ends <- cbind(rexp(150, (0.5 + 0.6 * u$G + 0.4 * u$Z) * exp(0.4 * u$X)), runif(150, 0.5, 3))
+u$time <- round(apply(ends, 1, min), 6)
+u$event <- as.integer(ends[, 1] < ends[, 2])
+write.csv(u, "untied.csv", row.names = FALSE)
+rows <- list()
+keep <- function(case, quantity, value) rows[[length(rows) + 1]] <<- data.frame(case, quantity, value = c(value))
+tight <- coxph.control(eps = 1e-11, toler.chol = 1e-13)
+cox <- function(case, fit) {
+  keep(case, "params", coef(fit))
+  keep(case, "std_errors", sqrt(diag(vcov(fit))))
+  keep(case, "log_likelihood", fit$loglik[2])
+  fit
+}
+d$family <- rep(1:20, 4)
+for (ties in c("efron", "breslow")) {
+  fit <- cox(ties, coxph(Surv(entry, time, event) ~ G + Z, d, ties = ties, control = tight))
+  keep(ties, "tests", c(2 * diff(fit$loglik), fit$wald.test, fit$score))
+  robust <- cox(paste(ties, "robust"), coxph(Surv(entry, time, event) ~ G + Z, d, ties = ties, cluster = family, control = tight))
+  keep(paste(ties, "robust"), "tests", c(robust$wald.test, robust$rscore))
+}
+keep("breslow", "residuals", residuals(fit))
+baseline <- summary(survfit(fit, data.frame(G = 0, Z = 0)), times = times)
+keep("breslow", "baseline", c(baseline$cumhaz, baseline$std.err / baseline$surv))
+fit <- cox("weights", coxph(Surv(entry, time, event) ~ G + Z, d[rep(1:n, d$weight), ], control = tight))
+fit <- cox("strata", coxph(Surv(entry, time, event) ~ Z + strata(G), d, control = tight))
+fit <- aalen(Surv(time, event) ~ G + Z, u, robust = 0, n.sim = 0)
+keep("aalen", "cumulative", Cpred(fit$cum, c(0.3, 1))[, -1])
+keep("aalen", "std_errors", sqrt(Cpred(fit$var.cum, c(0.3, 1))[, -1]))
+fit <- aalen(Surv(time, event) ~ const(G) + const(Z), u, max.time = max(u$time), n.sim = 0)
+keep("constant", "params", fit$gamma)
+keep("constant", "std_errors", sqrt(diag(fit$var.gamma)))
+fit <- cox.aalen(Surv(time, event) ~ G + prop(X), u, Nit = 100, robust = 0, n.sim = 0)
+keep("cox-aalen", "params", fit$gamma)
+keep("cox-aalen", "cumulative", Cpred(fit$cum, c(0.3, 1))[, -1])
+fit <- survreg(Surv(time, event) ~ X, u, dist = "loglogistic", control = survreg.control(rel.tolerance = 1e-12))
+keep("log-logistic", "params", c(coef(fit), fit$scale))
+keep("log-logistic", "std_errors", sqrt(diag(vcov(fit))) * c(1, 1, fit$scale))
+keep("log-logistic", "log_likelihood", fit$loglik[2])
+write.csv(do.call(rbind, rows), "regression.csv", row.names = FALSE)

@@ -42,7 +42,7 @@ class _OwnCompiler(Writer):
 
     def __init__(self, whole: Stack) -> None:
         super().__init__()
-        self._whole = whole
+        self._whole, self._rescales = whole, homogeneity(whole, True) == 0
         self._families: dict[sp.Tuple, tuple[Scope, str]] = {}
         self._items["priors"] = list({node.priors: None for node in parts(whole, Posterior)})
 
@@ -113,6 +113,8 @@ class _OwnCompiler(Writer):
         if x.is_Pow and x.exp.is_Integer and x.exp < 0:  # a general power is several times slower
             inverse = self._assign(scope, "inverse", f"np.divide(1, {self._value(x.base, scope, inside)})")
             return inverse if x.exp == -1 else self._assign(scope, "power", f"{inverse}**{-x.exp}")
+        if isinstance(x, sp.log) and self._rescales and (degree := homogeneity(x.args[0], True)):
+            return self._assign(scope, "value", f"{super()._formula(x, scope, inside)} + {degree} * sweep.log_scale()")
         return super()._formula(x, scope, inside)
 
     def _sum(self, x: sp.Expr, scope: Scope, inside: bool) -> str:
@@ -243,7 +245,9 @@ class _OwnCompiler(Writer):
             speed = self._value(continuous_part(z).get(t, sp.S.Zero), scope, True)
             terms.append(f"([{entries}], {self._value(jump_part(z, NO_FACTS), scope)}, {speed})")
         start = ", ".join(self._value(value, scope) for value in node.start)
-        arguments = f"[{start}], [{', '.join(terms)}], rescale={homogeneity(self._whole) == 0}"
+        arguments = f"[{start}], [{', '.join(terms)}], rescale={self._rescales}"
+        if kind == "inner":
+            self._assign(scope, "cuts", f"sweep.resolve({self._assign(scope, 'flow', f'sweep.solve({arguments})')})")
         return f"{self._assign(scope, 'flow', f'sweep.solve({arguments})')}.{kind}[{node.index}]"
 
 

@@ -28,9 +28,9 @@ def _gains(x: sp.Expr) -> bool:
     """Whether the sweep would cost subjects × times, or could not run x at all."""
     if parts(x, (nodes.Convolution, nodes.ClusterTotal, Posterior)):
         return True
+    if any(map(is_subject_level, parts(x, Solution))):
+        return True
     for node in filter(is_subject_level, parts(x, nodes.Stieltjes)):
-        if any(isinstance(part, Solution) and is_subject_level(part) for part in surface(node.integrand)):
-            return True
         # The sweep would split exp(t − N) in two factors, which overflow on a long path.
         overflows = any(parts(power, (nodes.Count, nodes.LastJump)) for power in find(node.integrand, (sp.exp, sp.Pow)))
         if node in surface(x) and degree(node) == math.inf and (overflows or not separates(node)):

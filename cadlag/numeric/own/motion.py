@@ -149,13 +149,18 @@ def separated(x: sp.Expr) -> dict[sp.Expr, sp.Expr]:
 
 
 @lru_cache(maxsize=65536)
-def homogeneity(x: sp.Basic) -> sp.Expr | None:
-    """The degree of x in the unknowns of all its linear systems together, if it is homogeneous in them."""
+def homogeneity(x: sp.Basic, logs: bool = False) -> sp.Expr | None:
+    """The degree of x in the unknowns of all its linear systems together, if it is homogeneous in them.
+
+    With ``logs``, a logarithm has the degree 0: whoever rescales the unknowns then adds back what it has lost.
+    """
     if isinstance(x, Solution):
         return sp.S.One if homogeneity(x.equation) == 0 else None
-    degrees = [homogeneity(arg) for arg in x.args]
+    degrees = [homogeneity(arg, logs) for arg in x.args]
     if None in degrees or not any(degrees):
         return None if None in degrees else sp.S.Zero
+    if logs and isinstance(x, sp.log):
+        return sp.S.Zero
     if x.is_Mul:
         return sp.Add(*degrees)
     if x.is_Add or isinstance(x, Left):

@@ -13,7 +13,7 @@ from cadlag.numeric.quadrature import gauss
 _POINTS = 12
 _TOLERANCE = 1e-11
 _WORST_ERROR = 1e-5
-_MOST_PASSES, _MOST_PANELS = 60, 200_000
+_MOST_PASSES, _MOST_PANELS = 60, 20_000
 #: Before this time a rate that is infinite at 0 would overflow.
 _EARLIEST = 1e-280
 _TOWARD_ZERO = 1.5 ** -np.arange(1.0, 100)
@@ -38,7 +38,7 @@ class Primitive:
             values = widths * function(edges[:-1] + rule.points[:, None] * widths)[0]
             sizes = np.cumsum(np.nan_to_num(rule.weights @ abs(values), posinf=0))
             floor = 1e-6 * sizes[np.searchsorted(edges, end / 64) - 1] + 1e-300
-            errors = abs(rule.tail @ values).sum(axis=0) / np.maximum(sizes, floor)
+            errors = (tails := abs(rule.tail @ values).sum(axis=0)) / np.maximum(sizes, floor)
             broken = ~np.isfinite(errors)  # the last time at which f is defined is narrowed down too
             rough = (errors > _TOLERANCE) | (broken & np.isfinite(values).any(axis=0))
             rough[np.argmax(broken)] |= broken.any()
@@ -49,7 +49,7 @@ class Primitive:
             cuts = edges[:-1][rough] + widths[rough] * np.array([[0.25], [0.5], [0.75]])
             edges = np.concatenate([edges, cuts.ravel(), deeper[deeper > _EARLIEST]])
         self._series = _to_integral() @ values
-        masses = np.where(errors < _WORST_ERROR, rule.weights @ values, np.nan)
+        masses = np.where(tails <= _WORST_ERROR * sizes[-1], rule.weights @ values, np.nan)
         if np.isnan(masses[0]):  # f is not integrable at 0, so F is measured back from the end
             self._series[0] -= np.cumsum(masses[::-1])[::-1]
         else:

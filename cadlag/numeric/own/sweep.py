@@ -265,14 +265,21 @@ class OwnSweep:
         flow = OwnFlow(
             start, terms, self._lines.firsts, self._lengths, self.elapsed(True), self._inner[1], self._rule, scales
         )
-        for *_, rate in terms:
-            if np.ndim(rate) > 1:
+        if not flow.is_steady:
+            for *_, rate in terms:
                 self.integrate(rate)  # which asks for cells that resolve it
-        sizes = np.nan_to_num(flow.sizes, posinf=0)
-        for size, cuts in ((LARGEST_GAIN, np.array([0.5])), (2 * LARGEST_GAIN, _QUARTERS)):
-            self._want(np.flatnonzero(sizes > size), cuts[:, None])
-        self.error = max(self.error, float(sizes.max() > 3 * LARGEST_GAIN))
+            self.resolve(flow)
         return flow
+
+    def resolve(self, flow: OwnFlow) -> None:
+        """Ask for cells so short that the points follow the solution."""
+        for size, cuts in ((LARGEST_GAIN, np.array([0.5])), (2 * LARGEST_GAIN, _QUARTERS)):
+            self._want(np.flatnonzero(flow.sizes > size), cuts[:, None])
+        self.error = max(self.error, float(flow.sizes.max() > 3 * LARGEST_GAIN))
+
+    def log_scale(self) -> Array:
+        """The logarithm of what the solutions have been divided by."""
+        return np.asarray(self._scales[0] * math.log(2))
 
     def latent(self, priors: Sequence[Prior]) -> _Latent:
         nodes, logs = latent_nodes(priors, self._lines.fineness)

@@ -65,66 +65,76 @@ class OwnFlow:
         return result
 
     @cached_property
-    def _is_steady(self) -> bool:
+    def is_steady(self) -> bool:
         return all(np.ndim(rate) < 2 for *_, rate in self.terms)
 
     @cached_property
     def _gains(self) -> Array:
-        return self._matrices(
-            2, self.lengths if self._is_steady else self.stretch * np.ones((len(self.rule.points), 1))
-        )
+        return self._matrices(2, self.lengths if self.is_steady else self.stretch * np.ones((len(self.rule.points), 1)))
 
     @cached_property
-    def sizes(self) -> Array:
+    def sizes(self) -> Any:
         """For each cell, a bound on the gain in a norm that does not count the coupling of a triangular system."""
         both_ways = np.sqrt(abs(self._gains * self._gains.swapaxes(-1, -2))).sum(axis=-1).max(axis=-1)
-        return np.asarray(both_ways if self._is_steady else both_ways.max(axis=0))
+        return np.nan_to_num(both_ways if self.is_steady else both_ways.max(axis=0), posinf=0)
 
-    def _series(self, first: Array) -> Iterator[Array]:
+    def _series(self, first: Array, gains: Array, largest: float) -> Iterator[Array]:
         """The terms of Peano's series after ``first``: first · Gᵏ/k!, or if G changes their slopes at the points."""
-        size, term, bound = min(np.nan_to_num(self.sizes).max(), 3 * LARGEST_GAIN), first, 1.0
+        size, term, bound = min(largest, 3 * LARGEST_GAIN), first, 1.0
         for k in itertools.count(1):
-            term = term @ self._gains
-            if self._is_steady:
+            term = term @ gains
+            if self.is_steady:
                 term *= 1 / k
             yield term
-            term = term if self._is_steady else np.tensordot(self.rule.partial, term, 1)
+            term = term if self.is_steady else np.tensordot(self.rule.partial, term, 1)
             # The coupling to a derivative, whatever its size, stands in a term at most twice.
             bound *= size / (k - 2) if k > 2 else 1
             if bound < 1e-11 and k >= len(self.start):
                 return
 
+    def _smooth(self) -> tuple[Array, Array]:
+        """What each cell multiplies by before its jump, as digits and a power of two."""
+        identity, powers = np.eye(len(self.start)), np.zeros(len(self.lengths), dtype=int)
+        if not self.is_steady:
+            slopes = functools.reduce(np.add, self._series(identity, self._gains, self.sizes.max()))
+            return identity + np.tensordot(self.rule.weights, slopes, 1), powers
+        halvings = np.clip(np.frexp(4 * self.sizes)[1], 0, 45)  # a long cell is squared up from a short one
+        short = self._gains * 0.5 ** halvings[:, None, None]
+        result = functools.reduce(np.add, self._series(identity, short, 0.25), identity)
+        for k in range(halvings.max()):
+            long = np.flatnonzero(halvings > k)
+            result[long], powers[long] = _normalised(result[long] @ result[long], 2 * powers[long])
+        return result, powers
+
     @cached_property
-    def _solved(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The solutions at the start of each cell, before its jump and after it, and the two powers of two."""
-        cells, size = len(self.lengths), len(self.start)
-        gain = functools.reduce(np.add, self._series(np.eye(size)))
-        smooth = np.eye(size) + (gain if self._is_steady else np.tensordot(self.rule.weights, gain, 1))
+    def _solved(self) -> tuple[Array, Array, Array, Array, Array, Array]:
+        """The solutions at the start of each cell, before its jump and after it, and their three powers of two."""
+        cells, size, (smooth, gained) = len(self.lengths), len(self.start), self._smooth()
         factors = smooth @ (np.eye(size) + self._matrices(1, np.ones(cells)))
         restarts = np.zeros(cells, dtype=bool)
         restarts[self.firsts] = True
         factors[self.firsts] = (np.array(self.start, dtype=float) @ factors[self.firsts])[:, None]
-        products, powers = _running_products(factors, np.zeros(cells, dtype=int), restarts)
+        products, powers = _running_products(factors, gained, restarts)
         starts, earlier = np.roll(products[:, :1], 1, axis=0), np.roll(powers, 1)
         starts[self.firsts], earlier[self.firsts] = self.start, 0
         if self.scales is not None:
-            self.scales.extend([] if self.scales else [earlier])
+            self.scales.extend([] if self.scales else [earlier + gained])
             earlier, powers = earlier - self.scales[0], powers - self.scales[0]
-        return starts, starts @ smooth, products[:, :1], earlier, powers
+        return starts, starts @ smooth, products[:, :1], earlier, earlier + gained, powers
 
     @cached_property
     def left(self) -> Array:
-        return np.asarray(np.ldexp(self._solved[1][:, 0].T, self._solved[3]))
+        return np.asarray(np.ldexp(self._solved[1][:, 0].T, self._solved[4]))
 
     @cached_property
     def ends(self) -> Array:
-        return np.asarray(np.ldexp(self._solved[2][:, 0].T, self._solved[4]))
+        return np.asarray(np.ldexp(self._solved[2][:, 0].T, self._solved[5]))
 
     @cached_property
     def inner(self) -> Array:
         first = self._solved[0]
-        terms = np.array(list(self._series(first)))[..., 0, :]
-        if self._is_steady:
+        terms = np.array(list(self._series(first, self._gains, self.sizes.max())))[..., 0, :]
+        if self.is_steady:
             shares = np.where(self.lengths > 0, self.elapsed / self.lengths, 0).T[:, :, None]
             gain = (np.cumprod(np.repeat(shares, len(terms), axis=2), axis=2) @ terms.swapaxes(0, 1)).T
         else:
