@@ -1,6 +1,7 @@
 """Times cadlag beside its peers, on the same data and in one run. Exits with 1 if a target is missed."""
 
 import importlib
+import os
 import shutil
 import subprocess
 import sys
@@ -12,10 +13,12 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
+import hawkesbook
 import lifelines
 import numpy as np
 import pandas as pd
 import survival
+from tick.hawkes import SimuHawkesExpKernels
 
 import cadlag as cl
 from cadlag.__main__ import tour
@@ -114,6 +117,38 @@ def aalen_johansen():
     yield "Aalen–Johansen, peak MB at that size", peak_megabytes(partial(ours, frame)), 1000
 
 
+def hawkes():
+    law, truth = cl.zoo.hawkes(), {"mu": 0.5, "a": 0.8, "b": 1.6}
+
+    def simulated(end):
+        return cl.simulate(law, truth, until=end, seed=1)
+
+    def by_tick():
+        SimuHawkesExpKernels([[0.5]], [[1.6]], baseline=[0.5], end_time=1e6, seed=1, verbose=False).simulate()
+
+    with tempfile.TemporaryDirectory() as os.environ["CADLAG_CACHE_DIR"]:
+        yield "Hawkes simulation, first call with compiling, s", best_of(1, partial(simulated, 1e6)), None
+    by_book = partial(hawkesbook.exp_simulate_by_thinning, np.array([0.5, 0.8, 1.6]), 1e6)
+    own, tick, book = (best_of(9, run) for run in (partial(simulated, 1e6), by_tick, by_book))
+    for name, value in {"cadlag": own, "tick": tick, "hawkesbook": book}.items():
+        yield f"Hawkes simulation, {name} {version(name)}, s", value, None
+    yield "Hawkes simulation over the fastest peer", own / min(tick, book), 0.75
+
+    def fitted(times, end):
+        return cl.fit(law, cl.EventHistory.from_times(times, until=end)).params[["mu", "a", "b"]]
+
+    samples = {end: simulated(end).to_frame().query("event == 1")["time"].to_numpy() for end in (2e5, 2e6)}
+    ours, theirs = partial(fitted, samples[2e5], 2e5), partial(hawkesbook.exp_mle, samples[2e5], 2e5)
+    np.testing.assert_allclose(ours(), theirs(), rtol=1e-3)
+    own, book = best_of(9, ours), best_of(5, theirs)
+    yield "Hawkes fit, cadlag, s", own, None
+    yield "Hawkes fit, hawkesbook, s", book, None
+    yield "Hawkes fit over hawkesbook", own / book, 0.25
+    for end, times in samples.items():
+        for name, run in {"simulation": partial(simulated, end), "fit": partial(fitted, times, end)}.items():
+            yield f"Hawkes {name}, bytes per event, with {len(times):,}", peak_megabytes(run) * 1e6 / len(times), None
+
+
 def imports():
     def seconds(program):
         return best_of(7, lambda: subprocess.run([sys.executable, "-c", program], check=True))
@@ -126,7 +161,7 @@ def imports():
 def main():
     warnings.simplefilter("ignore")
     missed = False
-    for job in (tour_derivations, kaplan_meier, aalen_johansen, imports):
+    for job in (tour_derivations, kaplan_meier, aalen_johansen, hawkes, imports):
         for name, value, target in job():
             verdict = "" if target is None else f"target {target}" + ", MISSED" * (value > target)
             print(f"{name:52} {value:8.3f}  {verdict}")
