@@ -58,7 +58,8 @@ def test_weights_are_frequencies_and_disjoint_baselines_are_strata():
         assert list(fit(law, weighted, robust=True).std_errors) == pytest.approx(
             list(fit(law, repeated, robust=True).std_errors)
         )
-    assert_as_in_r(fit(Law({N: Y * (G * alpha(t) + (1 - G) * gamma(t)) * sp.exp(z * Z)}), DATA), "strata")
+    for group in (G, cl.Covariate("G")):
+        assert_as_in_r(fit(Law({N: Y * (group * alpha(t) + (1 - group) * gamma(t)) * sp.exp(z * Z)}), DATA), "strata")
 
 
 def test_additive_hazards_as_in_timereg():
@@ -101,6 +102,11 @@ def test_excess_mortality_by_hand():
     curve = fit(Law({N: Y * (alpha(t) + G / 10)}), FIVE).cumulative["alpha"]
     assert curve(5) == pytest.approx(1 / 5 + 1 / 3 + 1 / 2 - (3 / 5 + 3 / 4 + 2 / 3 + 2 * 1 / 2) / 10)
     assert curve.std_error(5) ** 2 == pytest.approx(1 / 25 + 1 / 9 + 1 / 4)
+
+
+def test_a_proportional_excess_is_cox_when_the_background_vanishes():
+    excess = fit(Law({N: Y * (alpha(t) * sp.exp(g * G + z * Z) + mu)}), DATA, params={mu: 1e-12})
+    assert list(excess.params) == pytest.approx(R["breslow", "params"])
 
 
 def test_unknown_hazards_with_atoms_and_on_a_graph():

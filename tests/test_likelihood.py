@@ -207,3 +207,16 @@ def test_bad_calls():
         cl.score(Law({N: mu}), beta)
     with pytest.raises(ValueError, match="same ones"):
         cl.likelihood_ratio(general, competing)
+
+
+@pytest.mark.parametrize(
+    ("shape", "exposure"),
+    [
+        (1 / sp.sqrt(abs(t - 3)), 4 * math.sqrt(3)),
+        (sp.Max(t - 0.3, 0) ** 2, 5.7**3 / 3),
+        (1 / (6.001 - t), math.log(6001)),
+        (1 + cl.Process(sp.Piecewise((1, sp.sin(t) > 0), (0, True))), 6 + math.pi),
+    ],
+)
+def test_poles_corners_and_steps_away_from_zero(shape, exposure):
+    assert cl.fit(Law({N: a * shape}), PATH).params["a"] == pytest.approx(5 / exposure, rel=1e-6)

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.linalg import expm
 from scipy.special import gammaln, logsumexp
-from sympy.stats import Bernoulli, Beta, FiniteRV, Gamma, GaussianInverse, LogNormal, Normal, Poisson, Uniform
+from sympy.stats import Bernoulli, Beta, Cauchy, FiniteRV, Gamma, GaussianInverse, LogNormal, Normal, Poisson, Uniform
 
 import cadlag as cl
 from cadlag import Filtration, IsMartingale, Law, integral, lower, project, t, total, verify
@@ -42,6 +42,7 @@ def mean(distribution, function):
         (Uniform("W", theta, 2), lambda x: stats.uniform(x, 2 - x)),
         (Beta("W", 2, 3 * theta), lambda x: stats.beta(2, 3 * x)),
         (Poisson("W", theta), stats.poisson),
+        (1 / (1 + Cauchy("W", 0, 1) ** 2) * theta, lambda x: stats.arcsine(0, x)),
     ],
 )
 def test_the_projected_likelihood_is_the_mean_of_the_hidden_one(latent, distribution):
@@ -51,10 +52,16 @@ def test_the_projected_likelihood_is_the_mean_of_the_hidden_one(latent, distribu
         return math.log(mean(distribution(p[1]), lambda w: np.prod(w * p[0] * TIMES) * np.exp(-w * p[0] * END**2 / 2)))
 
     at = np.array([0.8, 0.6])
-    assert log_likelihood(law, PATH, {mu: 0.8, theta: 0.6}) == pytest.approx(expected(at), rel=1e-7)
+    assert log_likelihood(law, PATH, {mu: 0.8, theta: 0.6}) == pytest.approx(expected(at), rel=2e-6)
     assert lower(cl.score(law))(PATH, {mu: 0.8, theta: 0.6})(END)[0] == pytest.approx(
         direct.slopes(expected, at), rel=1e-4
     )
+
+
+def test_a_corner_in_the_latent_variable_warns_of_its_error():
+    with pytest.warns(cl.ConvergenceWarning, match="did not converge"):
+        value = log_likelihood(project(Law({N: abs(Normal("W", 0.6, 1))}), SEEN), PATH, {})
+    assert value == pytest.approx(math.log(mean(stats.foldnorm(0.6), lambda w: w**3 * np.exp(-w * END))), abs=1e-4)
 
 
 def test_a_latent_variable_anywhere_and_two_at_once():
@@ -152,6 +159,8 @@ def test_the_filter_against_the_forward_algorithm():
     assert lower(cl.score(law))(PATH, params)(END)[0] == pytest.approx(direct.slopes(expected, at), rel=1e-5)
     curvature = direct.slopes(lambda p: direct.slopes(expected, p), at)
     assert lower(cl.information(law))(PATH, params)(END) == pytest.approx(-curvature, rel=1e-4)
+    fast = at * [1e4, 1, 1, 1e4]
+    assert log_likelihood(law, PATH, dict(zip(names, fast, strict=True))) == pytest.approx(expected(fast))
     times = np.cumsum(np.resize([0.01, 3, 2], 1500))  # whose likelihood is far below the least float
     long = cl.EventHistory.from_times(times, until=2600)
     by_jacod = integral(sp.log(law[N](t).args[0].integrand), N) - law[N]

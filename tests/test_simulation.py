@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from objects import CAUSES, N1, N2, A, N, O, Y, Z, alpha, beta, competing, markov, mu, theta
 from scipy import stats
-from sympy.stats import Beta, Exponential, Gamma, Normal, Poisson, Uniform
+from sympy.stats import Beta, Cauchy, Exponential, Gamma, Normal, Poisson, Uniform
 
 import cadlag as cl
 from cadlag import Law, lower, simulate, t, total
@@ -59,6 +59,16 @@ def test_paths_are_unit_poisson_on_the_clock_of_the_compensator(rate):
     history = simulate(Law({N: rate}), n=12, until=12, seed=2)
     assert cl.diagnose(Law({N: rate}), history).time_rescaling().p_value > 0.005
     assert cl.diagnose(Law({N: 1.5 * rate}), history).time_rescaling().p_value < 0.005
+
+
+@pytest.mark.parametrize(("rate", "mean"), [(1 / sp.sqrt(abs(t - 1)), 4), ((2 - t) ** -0.7, 2**0.3 / 0.3)])
+def test_an_integrable_pole_is_no_explosion(rate, mean):
+    assert_mean(lower(N)(simulate(Law({N: rate}), n=15, until=2, seed=1))(2), mean)
+
+
+def test_a_heavy_tail_is_drawn():
+    rows = simulate(Law({N: Y}), n=500, until=1, covariates={Z: Cauchy("C", 5, 2)}, seed=1).to_frame()
+    assert stats.kstest(rows.Z, stats.cauchy(5, 2).cdf).pvalue > 0.005
 
 
 def test_a_narrow_spike_is_not_missed():

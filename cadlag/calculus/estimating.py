@@ -4,21 +4,20 @@ Everything here is an expression. A fit lowers these, and has no formula of its 
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import attrs
 import sympy as sp
 from sympy.core.symbol import Str
 
-from cadlag.calculus.differential import continuous_part, partial_derivative
-from cadlag.calculus.forms import Row, baselines_of, instruments, read_rows, relative_risk
+from cadlag.calculus.differential import continuous_part
+from cadlag.calculus.forms import Row, baselines_of, instruments, is_multiplicative
 from cadlag.calculus.likelihood import atom, compensators, covariation, integrated, jacod, second_derivative
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation, Step
-from cadlag.expressions.derivatives import NotSmooth, depends, derivative, log_derivative, logarithm
-from cadlag.expressions.functions import Efron, Solved
-from cadlag.expressions.limits import jump
+from cadlag.expressions.derivatives import NotSmooth, derivative
+from cadlag.expressions.functions import Solved
 from cadlag.expressions.nodes import (
     OBSERVED,
     Count,
@@ -34,7 +33,7 @@ from cadlag.expressions.nodes import (
     t,
 )
 from cadlag.expressions.notation import Notation
-from cadlag.expressions.structure import find, is_subject_level, ordered, parts, surface
+from cadlag.expressions.structure import find, parts, surface
 from cadlag.expressions.templates import Name, shown, shown_matrix
 from cadlag.processes.law import Law, increment, integrals
 
@@ -127,7 +126,7 @@ class Likelihood:
 
     def _time_below_zero(self) -> sp.Expr:
         rates = (continuous_part(body).get(t, sp.S.Zero) for body in self.parametric.values())
-        return Total(sp.Add(*(Stieltjes(indicator(rate < 0), t) for rate in rates if not _is_nonnegative(rate))))
+        return Total(sp.Add(*(Stieltjes(indicator(rate < 0), t) for rate in rates if not is_nonnegative(rate))))
 
     @cached_property
     def centred(self) -> list[CovariateValue]:
@@ -143,7 +142,7 @@ class Likelihood:
 
         def entry(j: int, k: int) -> sp.Expr:
             terms = ((x[j] if len(keys) > 1 or row.offset else 1) * row.exposures.get(keys[k], 0) for row, x in pairs)
-            return sp.Add(*(Total(_gates_once(term)) for term in terms))
+            return sp.Add(*(Total(gates_once(term)) for term in terms))
 
         return [[entry(min(j, k), max(j, k)) for k in range(len(keys))] for j in range(len(keys))]
 
@@ -234,187 +233,11 @@ class Likelihood:
         return Derivation(tuple(self._lines()), notation)
 
 
-@attrs.frozen(eq=False, slots=False)
-class PartialLikelihood(Likelihood):
-    """Each event is compared with its risk set, so the baselines cancel."""
-
-    efron: bool = False
-
-    @property
-    def method(self) -> str:
-        return "partial likelihood"
-
-    def _log_risk_set(self, block: list[Row]) -> sp.Expr:
-        """log Σ D, which Efron's rule lowers as the tied events leave the risk set."""
-        whole = self._design(block)[0][0]
-        if not self.efron:
-            return sp.log(whole)
-        tied = sp.Add(*(Total(row.share * jump(row.count)) for row in block))
-        risk = sp.Add(*(Total(_exposure(row) * jump(row.count)) for row in block))
-        return sp.log(whole) + Efron(0, tied, risk * Reciprocal(whole)) * Reciprocal(tied)
-
-    @cached_property
-    def objective(self) -> sp.Expr:
-        own = sp.Add(*(Stieltjes(row.share * logarithm(_exposure(row)), row.count) for row in self._rows))
-        compared = sp.Add(*(Stieltjes(self._log_risk_set(block), self._jumps(block)) for block in self.blocks))
-        return Total(own + jacod(self.parametric)) - compared
-
-    @property
-    def _rows(self) -> list[Row]:
-        return [row for block in self.blocks for row in block]
-
-    @cached_property
-    def _martingales(self) -> list[sp.Expr]:
-        def of_symbol(symbol: sp.Symbol) -> Iterator[sp.Expr]:
-            for block in self.blocks:
-                mean = derivative(self._log_risk_set(block), symbol)
-                yield from (row.residual(row.share * (log_derivative(_exposure(row), symbol) - mean)) for row in block)
-
-        return [sp.Add(own, *of_symbol(symbol)) for symbol, own in zip(self.symbols, self._own_scores, strict=True)]
-
-    @cached_property
-    def influence(self) -> list[sp.Expr]:
-        """The derivative of U in a subject's weight: its own event, and its place in each risk set."""
-
-        def in_risk_sets(symbol: sp.Symbol) -> Iterator[sp.Expr]:
-            for block in self.blocks:
-                mean = derivative(self._log_risk_set(block), symbol)
-                for node in (node for node in surface(mean) if any(depends(node, s) for s in self.symbols)):
-                    yield Stieltjes(node.args[0] * partial_derivative(mean, node), self._jumps(block))
-
-        return [x - sp.Add(*in_risk_sets(symbol)) for symbol, x in zip(self.symbols, self._martingales, strict=True)]
-
-    def _mean_product(self, j: int, k: int, *, centred: bool) -> sp.Expr:
-        terms = [Total(covariation(self._own_scores[j], self._own_scores[k], self.parametric))]
-        for block in self.blocks:
-            whole, pair = self._design(block)[0][0], (self.symbols[j], self.symbols[k])
-            products = (sp.Mul(_exposure(row), *(log_derivative(_exposure(row), s) for s in pair)) for row in block)
-            mean = sp.Add(*map(Total, products)) * Reciprocal(whole)
-            terms.append(
-                Stieltjes(mean - int(centred) * sp.Mul(*(log_derivative(whole, s) for s in pair)), self._jumps(block))
-            )
-        return sp.Add(*terms)
-
-    @cached_property
-    def expected(self) -> Table:
-        return self._table(lambda j, k: self._mean_product(j, k, centred=True))
-
-    @cached_property
-    def sizes(self) -> list[sp.Expr]:
-        return [self._mean_product(k, k, centred=False) for k in range(len(self.symbols))]
-
-    @cached_property
-    def violations(self) -> sp.Expr:
-        doubtful = ((block, _exposure(row)) for block in self.blocks for row in block)
-        terms = (
-            Stieltjes(Total(OBSERVED * indicator(x < 0)), self._jumps(b)) for b, x in doubtful if not _is_nonnegative(x)
-        )
-        return sp.Add(self._time_below_zero(), *terms)
-
-    @cached_property
-    def centred(self) -> list[CovariateValue]:
-        def cancels(covariate: CovariateValue) -> bool:
-            z = sp.Dummy(real=True)
-            try:
-                slopes = [
-                    {log_derivative(_exposure(row).xreplace({covariate: z}), z) for row in x} for x in self.blocks
-                ]
-            except CannotDerive:
-                return False
-            return all(len(x) == 1 and not any(is_subject_level(y) or y.has(z) for y in x) for x in slopes)
-
-        others = parts(sp.Tuple(*self.parametric.values()), CovariateValue)
-        return [x for x in ordered(parts(self.law._table, CovariateValue) - others) if not x.levels and cancels(x)]
-
-
-@attrs.frozen(eq=False, slots=False)
-class LeastSquares(Likelihood):
-    """The baselines by least squares at each time, and the parameters from what those leave unexplained."""
-
-    @property
-    def method(self) -> str:
-        if not self.symbols:
-            return "generalised Nelson–Aalen"
-        scaled = any(relative_risk(row, self.symbols) != 1 for block in self.blocks for row in block)
-        return "Cox–Aalen" if scaled else "generalised Nelson–Aalen with constant effects"
-
-    @cached_property
-    def objective(self) -> None:
-        return None
-
-    def _direction(self, row: Row, symbol: sp.Symbol) -> sp.Expr:
-        """H: the derivative of the log relative risk, or else that of the intensity."""
-        if depends(risk := relative_risk(row, self.symbols), symbol):
-            return log_derivative(risk, symbol)
-        return self._slopes(sp.Add(*row.exposures.values(), *row.offset.values()))[self.symbols.index(symbol)]
-
-    def _weights(self, symbol: sp.Symbol) -> Iterator[tuple[Row, sp.Expr]]:
-        """For each row, H less its projection on the exposures, while the design has full rank."""
-        for block in self.blocks:
-            design = self._design(block)
-            regular = Solved(design, design[0], -1) if len(design) > 1 else indicator(sp.Ne(design[0][0], 0))
-            moments = [
-                sp.Add(*(Total(_gates_once(self._direction(row, symbol) * row.exposures.get(key, 0))) for row in block))
-                for key in baselines_of(block)
-            ]
-            for row in block:
-                yield row, regular * row.share * self._direction(row, symbol) - self._projected(row, block, moments)
-
-    @cached_property
-    def _martingales(self) -> list[sp.Expr]:
-        rest = (sp.Add(*(row.residual(weight) for row, weight in self._weights(symbol))) for symbol in self.symbols)
-        return list(map(sp.Add, self._own_scores, rest))
-
-    @cached_property
-    def equations(self) -> list[sp.Expr]:
-        return list(map(Total, self._martingales))
-
-    @cached_property
-    def slope(self) -> Table:
-        return [self._slopes(-equation) for equation in self.equations]
-
-    @cached_property
-    def expected(self) -> Table:
-        return self.variation
-
-    @cached_property
-    def sizes(self) -> list[sp.Expr]:
-        rows = [row for block in self.blocks for row in block]
-        whole = (sp.Add(*(row.residual(row.share * self._direction(row, s)) for row in rows)) for s in self.symbols)
-        return [Total(covariation(x, x)) for x in map(sp.Add, self._own_scores, whole)]
-
-    @cached_property
-    def influence(self) -> list[sp.Expr]:
-        def of_symbol(symbol: sp.Symbol) -> Iterator[sp.Expr]:
-            return (Stieltjes(h, row.count) - self._compensated(row, h) for row, h in self._weights(symbol))
-
-        return [sp.Add(own, *of_symbol(symbol)) for symbol, own in zip(self.symbols, self._own_scores, strict=True)]
-
-
-def is_multiplicative(block: list[Row]) -> bool:
-    return len(baselines_of(block)) == 1 and not any(row.offset for row in block)
-
-
-@lru_cache(maxsize=256)
-def estimating(law: Law, symbols: tuple[sp.Symbol, ...], functions: tuple[Any, ...], *, efron: bool) -> Likelihood:
-    """The equations for these unknown symbols, and these unknown functions and cumulative hazards."""
-    blocks, parametric = read_rows(compensators(law), functions, symbols)
-    if not blocks:
-        return Likelihood(law, symbols, parametric, blocks)
-    if symbols and all(map(is_multiplicative, blocks)):
-        return PartialLikelihood(law, symbols, parametric, blocks, efron)
-    return LeastSquares(law, symbols, parametric, blocks)
-
-
-def _exposure(row: Row) -> sp.Expr:
-    return next(iter(row.exposures.values()))
-
-
-def _is_nonnegative(x: sp.Expr) -> bool:
+def is_nonnegative(x: sp.Expr) -> bool:
     return bool(x.xreplace({s: sp.Dummy(real=True) for s in parts(x, sp.Symbol) if s.is_real is None}).is_nonnegative)
 
 
-def _gates_once(x: sp.Expr) -> sp.Expr:
+def gates_once(x: sp.Expr) -> sp.Expr:
     return sp.Mul(*(f.base if f.is_Pow and isinstance(f.base, Risk | Window) else f for f in sp.Mul.make_args(sp.S(x))))
 
 

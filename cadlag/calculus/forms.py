@@ -101,6 +101,10 @@ def baselines_of(block: list[Row]) -> list[sp.Expr]:
     return ordered(key for row in block for key in row.exposures)
 
 
+def is_multiplicative(block: list[Row]) -> bool:
+    return len(baselines_of(block)) == 1 and not any(row.offset for row in block)
+
+
 def relative_risk(row: Row, symbols: Collection[sp.Symbol]) -> sp.Expr:
     """The factor with parameters that all the row's exposures share, or 1."""
     moving = {factors(exposure, symbols)[1] for exposure in row.exposures.values()}

@@ -11,15 +11,17 @@ import numpy as np
 import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.calculus.estimating import estimating, is_multiplicative, name_of
+from cadlag.calculus.estimating import name_of
+from cadlag.calculus.forms import is_multiplicative
 from cadlag.calculus.projection import as_observed
+from cadlag.calculus.semiparametric import estimating
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import Hazard, Stack
+from cadlag.expressions.nodes import CovariateValue, Hazard, Stack
 from cadlag.expressions.process import Process
-from cadlag.expressions.structure import component_keys, parameters, unknown_functions, unknown_hazards
+from cadlag.expressions.structure import component_keys, parameters, parts, unknown_functions, unknown_hazards
 from cadlag.models.curves import Curve, Tabled
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator, require_history, require_possible
@@ -60,7 +62,7 @@ def fit(
     start
         Starting values for some or all of the symbols, by symbol or by name.
     ties
-        The rule for tied events in a partial likelihood.
+        The rule for tied events in a partial likelihood. The other methods have none.
     robust
         Whether to take the variance from the subjects' own contributions, and not from the law.
     cluster
@@ -78,7 +80,11 @@ def fit(
     functions = (*unknown_functions(law._table), *unknown_hazards(law._table))
     functions = tuple(x for x in functions if x not in known.functions and x not in known.hazards)
     require_possible(history, law, component_keys(Stack(*(n._expr for n in law.components))))
-    equations = estimating(law, symbols, functions, efron=bool(functions) and ties == "efron" and _has_ties(history))
+    efron = bool(functions) and ties == "efron" and _has_ties(history)
+    equations = estimating(law, symbols, functions, efron=efron)
+    if not all(map(is_multiplicative, equations.blocks)):  # columns of 0 and 1 may show the baselines to be strata
+        apart = estimating(_with_indicators(law, history), symbols, functions, efron=efron)
+        equations = apart if all(map(is_multiplicative, apart.blocks)) else equations
     problem, given = Problem(equations, history, known), np.full(len(symbols), np.nan)
     for key, value in (start or {}).items():
         place = place_of(key, symbols)
@@ -103,6 +109,11 @@ def _unknown_symbols(law: Law, known: Values) -> tuple[sp.Symbol, ...]:
         if symbol.is_integer:
             raise CannotDerive(f"{symbol} is a whole number, so it has no score. Give it a value in params=.")
     return symbols
+
+
+def _with_indicators(law: Law, history: EventHistory) -> Law:
+    binary = (x for x in parts(law._table, CovariateValue) if np.isin(history._covariate(x.column), (0, 1)).all())
+    return Law._from_table(law._table.xreplace({x: x.func(x.args[0], sp.Tuple(0, 1), *x.args[2:]) for x in binary}))
 
 
 def _has_ties(history: EventHistory) -> bool:

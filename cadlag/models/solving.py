@@ -250,8 +250,8 @@ class Problem:
             )
         else:
             note(
-                unsettled & (abs(found.step) >= abs(found.step).max(initial=0) / 10),
-                "Did not converge: {}. Try start=.",
+                unsettled,
+                "Did not converge: {}. Centre any covariate that is far from 0, or pass start=.",
             )
         if self._kept.get(("inaccurate", found.point.information.tobytes())):
             faults.append("An integral did not converge at the estimate. Look for an intensity that is unbounded.")

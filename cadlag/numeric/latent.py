@@ -33,10 +33,22 @@ def extent(log_density: Callable[[Array], Any]) -> tuple[float, float, float, fl
     for _ in range(4):
         best = int(np.argmax(logs := _logs(log_density, z)))
         mode, top, z = z[best], logs[best], np.linspace(z[max(best - 1, 0)], z[min(best + 1, len(z) - 1)], 65)
-    steps = np.geomspace(1e-9, 1e8, 341)
+    steps = np.geomspace(1e-9, 1e60, 1381)
     drops = [top - np.maximum.accumulate(_logs(log_density, mode + side * steps)[::-1])[::-1] for side in (-1, 1)]
     width, low, high = (steps[np.argmax(x)] for x in (np.maximum(*drops) > 0.5, drops[0] > _DROP, drops[1] > _DROP))
-    return (mode, width, mode - low, mode + high) if np.isfinite(top) else (np.nan,) * 4
+    has_ends = np.isfinite(top) and min(drop[-1] for drop in drops) > _DROP
+    return (mode, width, mode - low, mode + high) if has_ends else (np.nan,) * 4
+
+
+def stretched(log_density: Callable[[Array], Any]) -> tuple[Callable[[Any], Any], Callable[[Any], Any], Any]:
+    """A map from y to z, the log density of y, and y's two ends. Even a heavy tail falls exponentially in y."""
+    mode, width, low, high = extent(log_density)
+
+    def to_z(y: Any) -> Any:
+        return mode + 3 * width * np.sinh(y)
+
+    ends = np.arcsinh((np.array([low, high]) - mode) / (3 * width))
+    return to_z, lambda y: _logs(log_density, np.asarray(to_z(y))) + np.log(np.cosh(y)), ends
 
 
 def nodes_of(prior: Prior, count: int) -> tuple[Array, Array]:
@@ -49,10 +61,9 @@ def nodes_of(prior: Prior, count: int) -> tuple[Array, Array]:
         logs = _logs(log_density, z := np.arange(_MOST_WHOLE_NUMBERS, dtype=float))
         kept = logs >= logs.max() - _DROP
         return z[kept], logs[kept] + (np.nan if kept[-1] else 0)
-    mode, width, low, high = extent(log_density)
-    y = np.linspace(np.arcsinh((low - mode) / (3 * width)), np.arcsinh((high - mode) / (3 * width)), count)
-    z = mode + 3 * width * np.sinh(y)
-    return z, _logs(log_density, z) + np.log(np.cosh(y))
+    to_z, log_weight, (low, high) = stretched(log_density)
+    y = np.linspace(low, high, (count - 1) * int(np.clip(np.nan_to_num(high - low) // 6, 1, 8)) + 1)
+    return to_z(y), log_weight(y)
 
 
 def latent_nodes(priors: Sequence[Prior], fineness: int) -> tuple[list[Array], Array]:

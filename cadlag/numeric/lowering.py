@@ -177,7 +177,7 @@ class Path:
             values = np.where(early, self._left_runner.run(np.zeros(1))[1], values)
         if (undefined := np.asarray(values != values, dtype=bool)).any():
             time = flat[np.nonzero(undefined)[-1]].min()
-            warnings.warn(f"{text(self._expr)} is not defined at t = {time:g}.", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"{text(self._expr)[:300]} is not defined at t = {time:g}.", RuntimeWarning, stacklevel=3)
         values = values * FRACTIONS.number(1) if self._exact else values + 0.0
         if self._history is not None and is_subject_level(self._expr) and not is_subject_level(self._runner.expr):
             values = np.repeat(values[None], self._history.n_subjects, axis=0)  # the params made all subjects alike

@@ -196,6 +196,13 @@ class Writer:
             return f"np.logical_not({each(x.args)})"
         if x.func in _LOGIC:
             return f"{_LOGIC[x.func]}({each([x.args[0], x.func(*x.args[1:])])})"
+        if isinstance(x, sp.Abs | sp.Max | sp.Min):
+            for corner in find(in_pieces(x), Relational):  # it joins the grid, and its tolerance stays out of the value
+                self._value(corner, scope, inside)
+            name = {sp.Abs: "abs", sp.Max: "np.maximum", sp.Min: "np.minimum"}[x.func]
+            return self._assign(
+                scope, "value", f"{name}({each(x.args if len(x.args) < 3 else [x.args[0], x.func(*x.args[1:])])})"
+            )
         if (pieces := in_pieces(x)) != x:
             return self._value(pieces, scope, inside)
         if isinstance(x, Partial):

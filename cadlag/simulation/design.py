@@ -20,7 +20,7 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import ordered, parts
 from cadlag.numeric.binding import Values
-from cadlag.numeric.latent import extent, nodes_of, normalised
+from cadlag.numeric.latent import nodes_of, normalised, stretched
 
 _MOST_REDRAWS = 2000
 
@@ -80,12 +80,13 @@ def _quantiles(log_density: sp.Expr, z: sp.Dummy, size: int) -> Callable[[Array]
         return None if np.isnan(logs).any() else lambda u: nodes[np.searchsorted(chances[:-1], u, side="right")]
     from scipy.stats.sampling import NumericalInversePolynomial
 
-    mode, _, low, high = extent(function)
-    if np.isnan(mode):
+    to_z, log_weight, ends = stretched(function)
+    if np.isnan(ends).any():
         return None
-    top = function(np.float64(mode))
-    density = SimpleNamespace(pdf=lambda x: float(np.nan_to_num(np.exp(function(np.float64(x)) - top), posinf=0)))
-    return NumericalInversePolynomial(density, center=mode, domain=(low, high)).ppf  # type: ignore[call-overload,no-any-return,unused-ignore]
+    top = log_weight(0.0)
+    density: Any = SimpleNamespace(pdf=lambda y: float(np.exp(log_weight(y) - top)))
+    inverse = NumericalInversePolynomial(density, center=0.0, domain=tuple(ends))
+    return lambda u: to_z(inverse.ppf(u))
 
 
 @attrs.define

@@ -157,6 +157,8 @@ def _thinning_window(run: Run, size: int, remaining: float) -> tuple[float, floa
         failures += not bound < INFINITY
         width = max(2 / bound, width / 8) if bound < INFINITY else width / 8
         bound = upper(x, size, run.constants, run.past, width)
+    if INVERTS and failures and width < 1e-13 * (x[0, ANCHOR] + x[0, SINCE]):  # a pole is within rounding of now
+        return remaining, INFINITY
     while SIGNED and not lower(x, size, run.constants, run.past, width) >= 0:
         if width < run.span / 512:
             return width, INFINITY
@@ -220,7 +222,23 @@ def _fault(run: Run, size: int) -> int:
     return PAUSED
 
 
-def _inversion_window(run: Run, size: int, width: float) -> tuple[float, int]:
+def _passes_over(run: Run, size: int, sliver: float) -> bool:
+    """Whether the intensity beside an infinite value is so small that a sliver of time around it can be left out."""
+    for j in range(len(run.points)):
+        run.totals[j] = 0.0
+        for member in range(size):
+            for slot in run.flowing:
+                run.speeds[j, member, slot] = 0.0
+    for power in range(len(run.series)):
+        run.series[power] = 0.0
+    for side in range(-1, 2):
+        _move(run, size, run.y, side * sliver, sliver, run.totals)
+        if abs(rates(run.y, size, run.constants, run.past, run.out)) * sliver < 1e-3:
+            return True
+    return False
+
+
+def _inversion_window(run: Run, size: int, width: float, remaining: float) -> tuple[float, int]:
     """A stretch on which the points resolve the summed intensity, whose integral is left in ``series``."""
     failures = 0
     for member in range(size):
@@ -236,6 +254,9 @@ def _inversion_window(run: Run, size: int, width: float) -> tuple[float, int]:
             fault = _fault(run, size)
             if fault != PAUSED:
                 break
+        sliver = 1e-13 * (run.x[0, ANCHOR] + run.x[0, SINCE])
+        if width <= sliver and (fault == STALLED or (fault == UNDEFINED and sliver >= remaining)):
+            return min(sliver, remaining), PAUSED if _passes_over(run, size, sliver) else STALLED
         own, mass = width * _tail(run, run.totals), 0.0
         error = own if own > error else error
         for power in range(len(run.series)):
@@ -298,7 +319,7 @@ def _until(run: Run, stop: float, rng: Any, records: Records, used: int, made: i
             elapsed = wait / bound if wait < bound * width else width
             drift(x, size, constants, past, elapsed, x)
         elif INVERTS:
-            width, status = _inversion_window(run, size, min(width, run.window[0]))
+            width, status = _inversion_window(run, size, min(width, run.window[0]), remaining)
             if status != PAUSED:
                 break
             elapsed = _invert(run, size, width, wait)

@@ -13,7 +13,7 @@ from cadlag.expressions.breaks import break_times
 from cadlag.expressions.equations import Solution, slopes
 from cadlag.expressions.nodes import Convolution, Count, InState, Jump, LastJump, Left, Stack, Stieltjes, t
 from cadlag.expressions.posteriors import Posterior, opened
-from cadlag.expressions.structure import parts, substitute
+from cadlag.expressions.structure import STEP_FUNCTIONS, parts, substitute
 from cadlag.numeric.own.motion import (
     Age,
     Form,
@@ -234,7 +234,13 @@ class _OwnCompiler(Writer):
             self._families[x.priors] = Scope(outer=top, bound=bound, lines=top.lines, names=top.names), rule
         scope, rule = self._families[x.priors]
         value, evidence = (self._value(part, scope, inside) for part in opened(x))
-        weights = self._assign(top, "posterior", f"sweep.posterior({rule}, {evidence})")
+        corners = parts(sp.Tuple(opened(x)[1], x.priors), (sp.Abs, sp.Max, sp.Min, nodes.If, *STEP_FUNCTIONS))
+        smooth = not any(
+            corner.args[0].has(prior[1]) if isinstance(corner, nodes.If) else corner.has(prior[1])
+            for corner in corners
+            for prior in x.priors
+        )
+        weights = self._assign(top, "posterior", f"sweep.posterior({rule}, {evidence}, {smooth})")
         return self._assign(top, "mean", f"sweep.mean({weights}, {value})")
 
     def _solution(self, node: Solution, scope: Scope, kind: str) -> str:

@@ -12,7 +12,8 @@ from cadlag.numeric.quadrature import gauss
 
 _POINTS = 12
 _TOLERANCE = 1e-11
-_WORST_ERROR = 1e-5
+#: A panel whose error is a larger part of the whole than this is taken to have no integral.
+_WORST_ERROR = 1e-3
 _MOST_PASSES, _MOST_PANELS = 60, 20_000
 #: Before this time a rate that is infinite at 0 would overflow.
 _EARLIEST = 1e-280
@@ -36,13 +37,16 @@ class Primitive:
             self._edges = edges = np.unique(edges)
             widths = np.diff(edges)
             values = widths * function(edges[:-1] + rule.points[:, None] * widths)[0]
+            values[np.isinf(values) & (widths < 1e-11 * edges[1:])] = 0  # a point has fallen on a pole
             sizes = np.cumsum(np.nan_to_num(rule.weights @ abs(values), posinf=0))
             floor = 1e-6 * sizes[np.searchsorted(edges, end / 64) - 1] + 1e-300
-            errors = (tails := abs(rule.tail @ values).sum(axis=0)) / np.maximum(sizes, floor)
+            # No cut removes the error that comes from rounding the time itself.
+            tails, rounding = abs(rule.tail @ values).sum(axis=0), 1e-14 * edges[1:] / widths * np.ptp(values, axis=0)
+            errors = (tails - rounding) / np.maximum(sizes, floor)
             broken = ~np.isfinite(errors)  # the last time at which f is defined is narrowed down too
             rough = (errors > _TOLERANCE) | (broken & np.isfinite(values).any(axis=0))
             rough[np.argmax(broken)] |= broken.any()
-            rough &= widths > np.maximum(1e-14 * edges[1:], _EARLIEST)
+            rough &= widths > np.maximum(1e-12 * edges[1:], _EARLIEST)
             if not rough.any() or len(edges) > _MOST_PANELS:
                 break
             deeper = edges[1] * _TOWARD_ZERO * (rough[0] and not broken[0])
@@ -50,6 +54,8 @@ class Primitive:
             edges = np.concatenate([edges, cuts.ravel(), deeper[deeper > _EARLIEST]])
         self._series = _to_integral() @ values
         masses = np.where(tails <= _WORST_ERROR * sizes[-1], rule.weights @ values, np.nan)
+        #: The error at a point where f is infinite, relative to the whole integral.
+        self.error = float(tails[np.cumsum(np.isnan(masses)) == 0].max(initial=0) / (sizes[-1] or 1))
         if np.isnan(masses[0]):  # f is not integrable at 0, so F is measured back from the end
             self._series[0] -= np.cumsum(masses[::-1])[::-1]
         else:

@@ -178,7 +178,9 @@ class OwnSweep:
         return u ** (power + 1) * np.where(abs(x) < (0.5 if power else 1e-300), series, whole)
 
     def primitive(self, function: Callable[[Array], list[Any]], breaks: Sequence[float]) -> Primitive:
-        return Primitive(function, float(self.times.max()), breaks)
+        result = Primitive(function, float(self.times.max()), breaks)
+        self.error = max(self.error, result.error)
+        return result
 
     def _pairs(self, component: int, cells: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
         """In batches: the cells after a jump, where the pairs of each begin, their number, and each pair's jump."""
@@ -291,13 +293,15 @@ class OwnSweep:
             nodes, logs, alternate, np.reshape([rank % max(rank.max(), 1) == 0 for rank in ranks], alternate.shape)
         )
 
-    def posterior(self, latent: _Latent, evidence: Any) -> Array:
+    def posterior(self, latent: _Latent, evidence: Any, smooth: bool) -> Array:
         """The weights of the nodes. If alternate nodes share them unequally, the rule is too coarse."""
         weights = normalised(latent.logs + evidence)
         table = weights[:, -1]  # at the last point of each cell
         uneven = np.nan_to_num(abs(latent.alternate @ table)).max(initial=0)
-        self.wants_nodes |= bool(uneven**3 > self._tolerance / 10)
-        self.error = max(self.error, uneven**2, np.nan_to_num(latent.outermost @ table).max(initial=0))
+        self.wants_nodes |= bool((10 * uneven**3 if smooth else uneven / 100) > self._tolerance)
+        self.error = max(
+            self.error, uneven**2 if smooth else uneven, np.nan_to_num(latent.outermost @ table).max(initial=0)
+        )
         return weights
 
     @staticmethod
