@@ -1,5 +1,6 @@
 """Simulate and then fit: do the intervals cover, and do the tests hold their size? The zoo's cases are the tests'."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -12,6 +13,8 @@ import cadlag as cl
 from cadlag import t
 
 REPLICATIONS = 400
+#: A fit of this law takes seconds.
+FEWER = {"markov_modulated": 100}
 
 N, G, Z = cl.CountingProcess("N"), cl.Covariate("G"), cl.Covariate("Z")
 Y, alpha, gamma, beta = cl.AtRisk(N), sp.Function("alpha"), sp.Function("gamma"), sp.Symbol("beta", real=True)
@@ -58,4 +61,4 @@ if __name__ == "__main__":
     cases |= {name: semiparametric_case(rate) for name, rate in SEMIPARAMETRIC.items()}
     cases["robust, with a frailty left out"] = semiparametric_case(alpha(t) * sp.exp(beta * Z), Gamma("W", 1, 1))
     for name, rows in cases.items():
-        print(f"{name:32}", pd.DataFrame(rows).mean().round(3).to_dict(), flush=True)
+        print(f"{name:32}", pd.DataFrame(itertools.islice(rows, FEWER.get(name))).mean().round(3).to_dict(), flush=True)

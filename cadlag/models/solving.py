@@ -82,7 +82,7 @@ class Problem:
         return {}
 
     def values(self, theta: Array) -> Values:
-        numbers = dict(zip(self.equations.symbols, map(sp.Float, theta), strict=True))
+        numbers = dict(zip(self.equations.symbols, theta.tolist(), strict=True))
         return attrs.evolve(self.known, symbols=self.known.symbols | numbers)
 
     def evaluate(self, expressions: Sequence[sp.Expr], theta: Array, *, rough: bool = False) -> Array:

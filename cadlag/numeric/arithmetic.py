@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache, reduce
@@ -46,10 +47,8 @@ class Floats:
     def multiply(self, *factors: Any) -> Any:
         """A product that is 0 wherever a factor is, even if another is infinite or undefined there."""
         factors = tuple(x for x in factors if not (isinstance(x, float) and x == 1)) or (1.0,)
-        product = np.asarray(reduce(np.multiply, factors))
-        if len(factors) == 1:
-            return product
-        if product.dtype != object and (product.size == 0 or not np.isnan(product.max())):
+        product = np.asarray(reduce(operator.mul, factors))
+        if len(factors) == 1 or (product.dtype != object and not math.isnan(product.max(initial=0))):
             return product
         return np.where(reduce(np.logical_or, (np.equal(factor, 0) for factor in factors)), 0, product)
 

@@ -17,7 +17,7 @@ from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
 from cadlag.expressions.limits import left_limit
 from cadlag.expressions.nodes import Count, InState, Stack, key_event, label_value, t
 from cadlag.expressions.printing import text
-from cadlag.expressions.structure import is_subject_level
+from cadlag.expressions.structure import is_subject_level, surface
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
 from cadlag.numeric.binding import HazardValue, Values, atoms_of
 from cadlag.numeric.compiler import compile_expression
@@ -160,6 +160,8 @@ class Runner:
         own = None if self._programs[1] is None else self._on_timelines("end")
         if own is not None and is_subject_level(self.expr):
             return own[..., 0]
+        if own is not None and len(own) == len(self.expr.args) and (numbers := _multiples(self.expr)) is not None:
+            return np.asarray(numbers * own[:, 0])
         return self._swept(self.grid.times[-1:], own)[1][..., 0]
 
     def at_rows(self) -> Array:
@@ -205,6 +207,13 @@ class Runner:
                 break
         self._warn(sweep.error)
         return used, values
+
+
+@lru_cache(maxsize=256)
+def _multiples(x: Stack) -> Array | None:
+    """The numbers, if each entry is a number times a total of its own. No sweep is then needed."""
+    numbers, totals = zip(*(entry.as_coeff_Mul() for entry in x.args), strict=True)
+    return np.array(numbers, dtype=float) if totals == surface(x) else None
 
 
 def cause_codes(keys: list[sp.Tuple], history: EventHistory) -> list[int]:

@@ -58,7 +58,7 @@ class _OwnCompiler(Writer):
             self._require_integrator(node.integrator)
         steps = [self._value(sp.Add(*(k * _step(node) for node, k in terms.items())), self._top)]
         steps += self._gains(sp.Add(*(k * rate(node) for node, k in terms.items())), self._top, "sum")
-        return self._assign(self._top, "entry", f"sweep.read_sum({' + '.join(steps).removeprefix('0 + ')})")
+        return self._assign(self._top, "entry", f"sweep.read_sum({', '.join(steps).removeprefix('0, ')})")
 
     def _gains(self, speed: sp.Expr, scope: Scope, to: str) -> list[str]:
         """The terms of a rate's integral: to the cells' "ends", to their "points", or only for a "sum" of cells."""

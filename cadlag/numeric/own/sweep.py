@@ -140,14 +140,14 @@ class OwnSweep:
     def read(self, values: Any) -> Array:
         return np.asarray(self._per_cell(values).ravel()[self._lines.reads])
 
-    def read_sum(self, steps: Any) -> Array:
-        steps = self._per_cell(steps).ravel()
+    def read_sum(self, *terms: Any) -> Array:
+        steps, firsts = [self._per_cell(term).ravel() for term in terms], self._lines.firsts
         if isinstance(self._lines.asked, str) and self._lines.asked == "end":
-            sums = np.add.reduceat(steps, self._lines.firsts)
+            sums = np.array([sum(x.sum() for x in steps)]) if len(firsts) == 1 else np.add.reduceat(sum(steps), firsts)
             sums[0] += self._carried(0)
             self.hands.append(sums[-1])
             return sums[:, None]
-        return self.read(self.running_sum(steps))
+        return self.read(self.running_sum(sum(steps)))
 
     def cluster_total(self, values: Any) -> Any:
         values, shared = self._per_cell(values), self._lines.shared

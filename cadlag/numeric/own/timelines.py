@@ -16,7 +16,7 @@ from cadlag.numeric.sweep import Inputs
 Reads = Literal["end", "rows"]
 #: The most cells in one block, unless one subject or cluster has more, and the same where latent variables multiply it.
 _BLOCK_SIZE, _LATENT_BLOCK_SIZE = 1 << 15, 1 << 9
-_SLICE_SIZE = 1 << 14
+_SLICE_SIZE = 30_000
 
 
 @attrs.frozen(eq=False)
