@@ -71,6 +71,14 @@ def test_additive_hazards_as_in_timereg():
     assert_as_in_r(fit(Law({N: Y * (alpha(t) + g * G + z * Z)}), UNTIED), "constant")
 
 
+def test_a_design_without_full_rank_is_reported():
+    rows = {"time": [1, 2, 3, 4], "event": [1, 1, 1, 1], "Z": [0, 1, 2, 2]}
+    law = Law({N: Y * (alpha(t) + gamma(t) * Z)})
+    assert "lacks full rank at 2 of 4 events" in repr(fit(law, cl.EventHistory.from_frame(rows)))
+    with pytest.warns(cl.ConvergenceWarning, match="Not identified: alpha, gamma"):
+        fit(law, cl.EventHistory.from_frame(rows | {"Z": [2] * 4}))
+
+
 def test_cox_aalen_as_in_timereg():
     result = fit(Law({N: Y * (alpha(t) + gamma(t) * G) * sp.exp(beta * X)}), UNTIED)
     assert_as_in_r(result, "cox-aalen")

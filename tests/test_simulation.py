@@ -223,6 +223,7 @@ def test_names_never_reach_the_source():
         (1 / (3 - t), {}, "Explosion at t = 3:"),
         (sp.exp(N.left), {}, "Explosion at t = "),
         ((1 + N.left) ** 2, {}, "Explosion near t = "),
+        (1 + N.convolve(2 * sp.exp(-t)), {}, "Explosion near t = "),
         (cl.Compensator(2 * O, against=A), {A: {1.5: 0.7}}, "At t = 1.5 .* pass 1"),
     ],
 )

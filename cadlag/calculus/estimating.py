@@ -171,6 +171,11 @@ class Likelihood:
             found[baselines_of(block)[0]] = Stieltjes(Reciprocal(self._design(block)[0][0]), self._jumps(block))
         return found
 
+    def events_used(self, block: list[Row]) -> list[sp.Expr]:
+        """The block's events, and those of them at which the design has full rank."""
+        design, jumps = self._design(block), self._jumps(block)
+        return [jumps, Stieltjes(Solved(design, design[0], -1), jumps)]
+
     def cumulative_variance(self, key: sp.Expr, covariance: Any, inverse_slope: Any) -> sp.Expr:
         """[B̂], and by the delta method what θ̂ adds, given its covariance and A⁻¹."""
         own, slopes = self._increments[key], sp.Matrix(self._slopes(self.cumulative[key]))

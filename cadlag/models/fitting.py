@@ -291,7 +291,11 @@ class Fit(Tabled):
 
     def _notes(self) -> list[str]:
         likelihood = "" if self.log_likelihood is None else f", log-likelihood {self.log_likelihood:.6g}"
-        return [f"By {self.method}{likelihood}{', with robust variances' * self.robust}.", *self._solution.faults]
+        return [
+            f"By {self.method}{likelihood}{', with robust variances' * self.robust}.",
+            *self._solution.remarks,
+            *self._solution.faults,
+        ]
 
     def test(
         self, hypothesis: Any, method: Literal["likelihood ratio", "wald", "score"] | None = None

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.calculus.estimating import Likelihood, Table
+from cadlag.calculus.estimating import Likelihood, Table, name_of
+from cadlag.calculus.forms import baselines_of, is_multiplicative
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import ConvergenceWarning, DataError
@@ -36,6 +37,8 @@ class Solution:
     doubtful: Array
     #: The parameters that are held at a limit, and so count as known.
     held: Array
+    #: What the reader should know, though nothing is wrong.
+    remarks: tuple[str, ...] = ()
 
     @property
     def theta(self) -> Array:
@@ -216,6 +219,19 @@ class Problem:
         return np.asarray((vectors[:, abs(values) < 1e-11] ** 2).sum(axis=1) > 1e-6)
 
     def solve(self, given: Array) -> Solution:
+        solution = self._solve_parameters(given)
+        for block in (block for block in self.equations.blocks if not is_multiplicative(block)):
+            events, used = self.evaluate(self.equations.events_used(block), solution.theta)
+            names = ", ".join(map(name_of, baselines_of(block)))
+            if events and not used:
+                fault = f"Not identified: {names}. Their exposures are collinear, or 0, at every event. Drop a term."
+                solution = attrs.evolve(solution, faults=(*solution.faults, fault))
+            elif events > used * (1 + 1e-9):
+                remark = f"The design of {names} lacks full rank at {events - used:g} of {events:g} events, which are not used."
+                solution = attrs.evolve(solution, remarks=(*solution.remarks, remark))
+        return solution
+
+    def _solve_parameters(self, given: Array) -> Solution:
         if not len(given):
             none, nothing = np.zeros(0, dtype=bool), Point(given, np.nan, given, np.zeros((0, 0)))
             return Solution(nothing if self.equations.objective is None else self.terms(given), (), none, none)

@@ -15,9 +15,13 @@ from cadlag.simulation.running import Events
 
 def assemble(design: Design, events: Events, keys: list[sp.Tuple]) -> EventHistory:
     counts, code, time = events.counts, events.code, events.time
+    firsts = (np.cumsum(counts) - counts)[counts > 0]
     subject = np.repeat(design.subject, counts) if design.size > 1 else np.zeros(len(time), dtype=np.intp)
-    entry, at_zero = np.roll(time, 1), time.min() == 0  # only an event at time 0 needs a row that is at risk then
-    entry[(np.cumsum(counts) - counts)[counts > 0]] = np.maximum(design.entry[counts > 0], -at_zero.astype(int))
+    entry, at_zero = (
+        np.roll(time, 1),
+        time[firsts].min() == 0,
+    )  # only an event at time 0 needs a row that is at risk then
+    entry[firsts] = np.maximum(design.entry[counts > 0], -at_zero.astype(int))
     columns = {name: np.repeat(column, counts) for name, column in design.columns.items()}
     ids = subject if np.array_equal(design.ids, np.arange(design.size)) else design.ids[subject]
 

@@ -211,15 +211,17 @@ class _Watch:
                 f"faster or at a steady pace, which would pass {MOST_EVENTS:,}. {cure} To go on, pass max_events=."
             )
 
-    def _runs_away(self, run: driver.Run, recent: Array) -> bool:
+    @staticmethod
+    def _runs_away(run: driver.Run, recent: Array) -> bool:
+        """Whether the count has doubled four times at a regular pace that does not slow, as a mere burst would not."""
         if len(recent) < max(4096, 20 * len(run.x)):
             return False
-        first, second, third = (recent[len(recent) // k - 1] - recent[len(recent) // (2 * k) - 1] for k in (4, 2, 1))
-        slow = len(run.past) or len(run.flowing) or len(recent) > 1 << 16
-        pace = 1.25 if slow else 0.85
+        doublings = np.diff(recent[len(recent) // np.array([16, 8, 4, 2, 1]) - 1])
         end = run.change_times[run.groups[run.counters[driver.GROUP] + 1, 1] - 1]
-        hopeless = end - recent[-1] > third * math.log2(100 * MOST_EVENTS / len(recent))
-        return bool(hopeless and third < pace * second and second < pace * first)
+        if doublings.min() <= 0 or end - recent[-1] < doublings[-1] * math.log2(100 * MOST_EVENTS / len(recent)):
+            return False
+        ratios = doublings[1:] / doublings[:-1]
+        return bool(ratios.max() < min(1.15, 1.15 * ratios.min()))
 
 
 def _records(kept: list[Array], tallies: Array, first: int, last: int) -> driver.Records:

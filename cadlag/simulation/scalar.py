@@ -281,9 +281,12 @@ def _decaying(machine: Machine) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
 
 #: The two terms each have a waiting time in closed form, and the earlier is the event. They are compared by the decay
 #: that each would bring, so that the next step need not wait for a logarithm.
-_LEAP = """decay, fall = exp({slope} * first / steady), {slope} * second / fading
-elapsed = first / steady if decay >= 1 + fall else (log(1 + fall) if fall < -1e-3 else log1p(fall)) / {slope}
-decay = max(decay, 1 + fall)
+_LEAP = """own, fall = exp({slope} * first / steady), {slope} * second / fading
+decay = max(own, 1 + fall)
+if 1e-300 < decay < 0.9999:
+    elapsed = log(decay) / {slope}
+else:
+    elapsed = first / steady if own >= 1 + fall else log1p(fall) / {slope}
 if not elapsed < width:
     elapsed, decay = width, exp({slope} * width)"""
 
