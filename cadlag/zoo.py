@@ -104,7 +104,7 @@ def markov_modulated() -> Law:
     """
     mu, extra, up, down = _positive("mu extra up down")
     chain = StateGraph({("calm", "busy"): up, ("busy", "calm"): down})
-    return project(chain.law | {_N: mu + extra * chain.in_state["busy"].left}, onto=Filtration(_N, AtRisk()))
+    return project(chain | {_N: mu + extra * chain.in_state["busy"].left}, onto=Filtration(_N, AtRisk()))
 
 
 def cluster() -> Law:

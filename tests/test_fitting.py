@@ -226,6 +226,48 @@ def test_known_atoms_give_a_binomial_likelihood():
     assert (result.params["mu"], result.std_errors["mu"] ** 2) == pytest.approx((4 / 9, 4 * 5 / 9**3))
 
 
+def test_a_chance_above_one_is_no_estimate():
+    rows = {"time": [1] * 21, "event": [1] * 3 + [0] * 7 + [1] * 6 + [0] * 4 + [1], "Z": [0] * 10 + [1] * 10 + [3]}
+    with pytest.warns(cl.ConvergenceWarning, match="a chance passes 1"):
+        result = fit(
+            Law({N: cl.Compensator(Y * mu * sp.exp(z * Z), against=A)}),
+            cl.EventHistory.from_frame(rows),
+            params={A: {1: 1}},
+        )
+    assert result.params["mu"] * np.exp(3 * result.params["z"]) <= 1 + 1e-9
+
+
+def test_a_relative_risk_at_real_atoms_is_the_ratio_of_chances():
+    rows = {"time": [1] * 20, "event": [1] * 3 + [0] * 7 + [1] * 6 + [0] * 4, "G": [0] * 10 + [1] * 10}
+    result = fit(Law({N: cl.Compensator(Y * sp.exp(g * G), against=A)}), cl.EventHistory.from_frame(rows), robust=True)
+    assert (result.params["g"], result.std_errors["g"] ** 2) == pytest.approx((np.log(2), 0.7 / 3 + 0.4 / 6))
+    curve = result.cumulative["A"]
+    assert (curve(1), curve.std_error(1) ** 2) == pytest.approx((0.3, 0.3 * 0.7 / 10))
+
+
+def test_robust_curves_as_in_timereg_and_with_repeated_subjects():
+    law, repeated = Law({N: Y * (alpha(t) + gamma(t) * G + delta(t) * Z)}), pd.concat([UNTIED_ROWS.reset_index()] * 3)
+    for result in (fit(law, UNTIED, robust=True), fit(law, cl.EventHistory.from_frame(repeated), cluster="index")):
+        errors = [result.cumulative[name].std_error([0.3, 1]) for name in ("alpha", "gamma", "delta")]
+        assert list(np.ravel(errors)) == pytest.approx(R["aalen robust", "std_errors"])
+
+
+def test_a_clusters_total_in_a_relative_risk():
+    time, home = UNTIED_ROWS.time.to_numpy(), np.arange(150) % 30
+    events = np.flatnonzero(UNTIED_ROWS.event)
+
+    def partial(p):
+        risks = (
+            (np.exp(p[0] * np.bincount(home[events[time[events] < time[i]]], minlength=30))[home], i) for i in events
+        )
+        return sum(np.log(r[i] / r[time >= time[i]].sum()) for r, i in risks)
+
+    law = Law({N: Y * alpha(t) * sp.exp(beta * total(N.left, by="home"))})
+    result = fit(law, cl.EventHistory.from_frame(UNTIED_ROWS.assign(home=home)))
+    assert list(result.params) == pytest.approx(direct.maximum(partial, [0.1]), abs=1e-6)
+    assert result.residuals().sum() == pytest.approx(0, abs=1e-9)
+
+
 def test_subjects_who_infect_each_other():
     law = Law({N: Y * mu * (1 + total(N).left)})
     # Infected + 1, times at risk: 1·5 on (0, 1], 2·4 and 2·3 up to 3, 3·2 up to 5, and 4·1 up to 6.

@@ -150,3 +150,9 @@ def test_the_drawing_has_each_state_and_hazard_as_text():
     ax = StateGraph({("$\\oops$", "b"): mu, ("b", "$\\oops$"): 0.1 * 2 + 0.1}).plot(Figure().subplots())
     ax.figure.savefig(io.BytesIO())
     assert [words.get_text() for words in ax.texts] == ["$\\oops$", "b", "", "μ", "", "0.3"]
+
+
+def test_a_transition_may_have_the_hazard_zero():
+    graph = cl.StateGraph({(1, 2): 0, (1, 3): 1})
+    assert len(graph.plot().texts) > 0
+    assert cl.simulate(graph, n=5, until=99, seed=1).to_frame().target.tolist() == [3] * 5

@@ -189,6 +189,13 @@ def test_a_design_gives_gaps_and_changing_covariates():
     assert counts == pytest.approx(np.array([[0, 0, 0, 0], [0, 300, 0, 100]]), rel=0.3)
 
 
+def test_a_graph_that_the_events_drive_starts_as_its_design_does():
+    graph = cl.StateGraph({("well", "ill"): 50 * N.left, ("ill", "dead"): 0})
+    design = {"id": [1, 2], "start": [0, 0], "stop": [9, 9], "source": ["well", "ill"], "target": ["well", "ill"]}
+    rows = simulate(graph | {N: Y * 5}, design=cl.EventHistory.from_transitions(design), seed=1).to_frame()
+    assert (list(rows.source), list(rows.event)) == (["well", "well", "ill", "ill", "ill"], ["N", 0, 0, "N", 0])
+
+
 def test_events_too_close_to_tell_apart_still_make_a_history():
     rows = simulate(cl.zoo.renewal(), {"shape": 0.15, "scale": 1e-3}, n=3, until=30, seed=1).to_frame()
     assert (rows.time / rows.entry - 1).min() < 1e-11

@@ -74,7 +74,7 @@ def filtered(
         if {*component_keys(result)} & {n.key for n in hidden} or (jumped.get(count) and result != 0):
             raise CannotDerive(
                 f"The intensity of {text(count)} needs more of the hidden past than its present state, so no finite "
-                "filter is known. Hide only a Markov state graph or processes that jump once."
+                "filter is known. Hide only a Markov state graph or processes that jump once, in one projection."
             )
         return result
 

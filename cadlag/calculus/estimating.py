@@ -23,6 +23,7 @@ from cadlag.expressions.nodes import (
     Count,
     CovariateValue,
     InState,
+    JumpSum,
     Left,
     Reciprocal,
     Risk,
@@ -121,12 +122,15 @@ class Likelihood:
 
     @cached_property
     def violations(self) -> sp.Expr:
-        """A total that is positive if an intensity is negative, and is written as 0 if none can be."""
-        return self._time_below_zero()
+        """A total that is positive if an intensity is negative or a chance above 1, and is 0 if none can be."""
+        return self._parametric_violations()
 
-    def _time_below_zero(self) -> sp.Expr:
+    def _parametric_violations(self) -> sp.Expr:
         rates = (continuous_part(body).get(t, sp.S.Zero) for body in self.parametric.values())
-        return Total(sp.Add(*(Stieltjes(indicator(rate < 0), t) for rate in rates if not is_nonnegative(rate))))
+        below = (Stieltjes(indicator(rate < 0), t) for rate in rates if not is_nonnegative(rate))
+        chances = list(map(atom, self.parametric.values()))
+        impossible = sp.Or(sp.Add(*chances) > 1, *(chance < 0 for chance in chances if not is_nonnegative(chance)))
+        return Total(sp.Add(*below) + JumpSum(indicator(impossible)))
 
     @cached_property
     def centred(self) -> list[CovariateValue]:
@@ -186,6 +190,14 @@ class Likelihood:
             cross = sp.Matrix([Total(covariation(own, x)) for x in self._martingales])
             variance += 2 * (slopes.T * inverse_slope * cross)[0]
         return variance + (slopes.T * covariance * slopes)[0]
+
+    def cumulative_influence(self, key: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
+        """Each subject's part of the error of B̂ when θ is known, and the derivatives of B̂ in θ."""
+        (block,) = (block for block in self.blocks if key in baselines_of(block))
+        unit = [sp.Integer(other == key) for other in baselines_of(block)]
+        weights = ((row, self._projected(row, block, unit)) for row in block)
+        own = sp.Add(*(Stieltjes(h, row.count) - self._compensated(row, h) for row, h in weights))
+        return own, self._slopes(self.cumulative[key])
 
     @cached_property
     def fitted(self) -> dict[Count, sp.Expr]:

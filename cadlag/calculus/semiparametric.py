@@ -102,7 +102,7 @@ class PartialLikelihood(Likelihood):
         terms = (
             Stieltjes(Total(OBSERVED * indicator(x < 0)), self._jumps(b)) for b, x in doubtful if not is_nonnegative(x)
         )
-        return sp.Add(self._time_below_zero(), *terms)
+        return sp.Add(self._parametric_violations(), *terms)
 
     @cached_property
     def centred(self) -> list[CovariateValue]:

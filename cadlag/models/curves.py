@@ -2,7 +2,7 @@
 
 import html
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -50,12 +50,12 @@ class Curve(Tabled):
     #: The estimator that was fitted.
     estimator: "Estimator"
     _path: Path
-    _variance: Path
+    _variance: Callable[[Any], Any]
     _at_risk: Path
     _events: Path
 
     def __attrs_post_init__(self) -> None:
-        self._variance._runner  # noqa: B018 (a missing parameter is named now, and not at the first use)
+        getattr(self._variance, "_runner", None)  # a missing parameter is named now, and not at the first use
 
     def __call__(self, times: Any) -> Any:
         return self._path(times)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +14,7 @@ from cadlag._numbers import TIME_TOLERANCE
 from cadlag.calculus.estimating import name_of
 from cadlag.calculus.forms import is_multiplicative
 from cadlag.calculus.projection import as_observed
-from cadlag.calculus.semiparametric import estimating
+from cadlag.calculus.semiparametric import PartialLikelihood, estimating
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, ConvergenceWarning
@@ -22,6 +22,7 @@ from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import CovariateValue, Hazard, Stack
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import component_keys, parameters, parts, unknown_functions, unknown_hazards
+from cadlag.models.baselines import Baseline, RobustVariance
 from cadlag.models.curves import Curve, Tabled
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator, require_history, require_possible
@@ -45,7 +46,7 @@ def fit(
     *,
     params: Mapping[Any, Any] | None = None,
     start: Mapping[Any, float] | None = None,
-    ties: Literal["efron", "breslow"] = "efron",
+    ties: Literal["efron", "breslow"] | None = None,
     robust: bool = False,
     cluster: Hashable = None,
 ) -> "Fit":
@@ -62,14 +63,15 @@ def fit(
     start
         Starting values for some or all of the symbols, by symbol or by name.
     ties
-        The rule for tied events in a partial likelihood. The other methods have none.
+        The rule for tied events in a partial likelihood; the other methods have none. It is Efron's, which takes
+        ties for rounded times, unless the baseline is a hazard with atoms, for which only Breslow's is unbiased.
     robust
         Whether to take the variance from the subjects' own contributions, and not from the law.
     cluster
         The column within whose values subjects may be dependent. It implies ``robust``.
     """
     require_history(history)
-    if ties not in ("efron", "breslow"):
+    if ties not in (None, "efron", "breslow"):
         raise ValueError(f'ties is "efron" or "breslow", and got {ties!r}.')
     law = as_observed(as_law(law))
     known = Values.of(params := by_symbol(params, law._table))
@@ -80,7 +82,11 @@ def fit(
     functions = (*unknown_functions(law._table), *unknown_hazards(law._table))
     functions = tuple(x for x in functions if x not in known.functions and x not in known.hazards)
     require_possible(history, law, component_keys(Stack(*(n._expr for n in law.components))))
-    efron = bool(functions) and ties == "efron" and _has_ties(history)
+    tied, discrete = (
+        bool(functions) and _has_ties(history),
+        any(isinstance(x, Hazard) and x.has_atoms for x in functions),
+    )
+    efron = tied and (ties == "efron" or (ties is None and not discrete))
     equations = estimating(law, symbols, functions, efron=efron)
     if not all(map(is_multiplicative, equations.blocks)):  # columns of 0 and 1 may show the baselines to be strata
         apart = estimating(_with_indicators(law, history), symbols, functions, efron=efron)
@@ -92,6 +98,10 @@ def fit(
         if not np.isfinite(given[place]) or (problem.signs[place] and problem.signs[place] * given[place] <= 0):
             raise ValueError(f"The start {value} of {symbols[place]} must be finite, and inside its declared range.")
     solution = problem.solve(given)
+    if tied and isinstance(equations, PartialLikelihood):
+        remark = f"Ties are by {'Efron' if efron else 'Breslow'}'s rule."
+        remark += " At atoms the standard errors are too large, and robust=True mends that." * (discrete and not robust)
+        solution = attrs.evolve(solution, remarks=(*solution.remarks, remark))
     for fault in solution.faults:
         warnings.warn(fault, ConvergenceWarning, stacklevel=2)
     clustered = problem.cluster if cluster is None else cluster
@@ -121,20 +131,6 @@ def _has_ties(history: EventHistory) -> bool:
     times = np.sort(history._time[events])
     heavy = history._weight is not None and (history._weight[events] > 1).any()
     return bool(heavy or (times[:-1] >= times[1:] * (1 - TIME_TOLERANCE)).any())
-
-
-class _Baseline(Estimator):
-    """The estimator of a cumulative baseline, whose variance comes with the fit's equations."""
-
-    _variance: Process
-
-    def __init__(self, estimate: sp.Expr, variance: Process, law: Law, name: str, *, rising: bool) -> None:
-        object.__setattr__(self, "_variance", variance)
-        super().__init__(estimate, law, name=name, transform="log" if rising else "linear")
-
-    @property
-    def variance(self) -> Process:
-        return self._variance
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -187,7 +183,7 @@ class Fit(Tabled):
 
     @property
     def values(self) -> dict[Any, Any]:
-        """The estimates by symbol, with the values that were fixed: the ``params`` for ``lower`` and ``simulate``."""
+        """The estimates by symbol, with the values that were fixed, as ``params`` for ``lower`` and ``simulate``."""
         return self._given | dict(zip(self._symbols, self._solution.theta.tolist(), strict=True))
 
     def _sandwich(self, theta: Array, slope: Array, held: Array) -> tuple[Array, Array]:
@@ -199,7 +195,8 @@ class Fit(Tabled):
             scale = np.where(np.diag(slope) != 0, np.sqrt(abs(np.diag(slope))), 1)
             bread = np.linalg.pinv(slope / scale / scale[:, None], rcond=1e-11) / scale / scale[:, None]
         if self.robust:
-            return bread, bread @ problem.meat(theta, self._cluster) @ bread.T
+            errors = problem.independent(problem.contributions(theta), self._cluster) @ bread.T
+            return bread, errors.T @ errors
         if problem.equations.objective is None:
             return bread, bread @ problem.matrix(problem.equations.variation, theta) @ bread.T
         return bread, bread
@@ -246,7 +243,7 @@ class Fit(Tabled):
     def cumulative(self) -> dict[str, Curve]:
         """For each unknown function by name, its integral from 0; and for each unknown hazard, that hazard.
 
-        The standard errors allow for the estimated parameters. With ``robust``, only that part of them is robust.
+        The standard errors allow for the estimated parameters. They are robust if the fit is.
         """
         equations, curves = self._problem.equations, {}
         size = len(self._symbols)
@@ -260,9 +257,19 @@ class Fit(Tabled):
                 estimator = Estimator(estimate, self.law, name=name)  # whose variance allows for atoms
             else:
                 variance = Process._of(equations.cumulative_variance(key, covariance, bread), equations.derivation)
-                estimator = _Baseline(estimate, variance, self.law, name, rising=key in rising)
-            curves[name_of(key)] = estimator._fit(self._problem.history, params)
+                estimator = Baseline(estimate, variance, self.law, name, rising=key in rising)
+            curve = estimator._fit(self._problem.history, params)
+            curves[name_of(key)] = self._made_robust(curve, key) if self.robust else curve
         return curves
+
+    def _made_robust(self, curve: Curve, key: sp.Expr) -> Curve:
+        problem = self._problem
+        own, slopes = problem.equations.cumulative_influence(key)
+        shifts = problem.contributions(self._solution.theta) @ np.nan_to_num(self._parts[0]).T
+        independent = partial(problem.independent, cluster=self._cluster)
+        independent(shifts)  # which refuses too few clusters
+        variance = RobustVariance(curve._path._of(own), list(map(curve._path._of, slopes)), shifts, independent)
+        return attrs.evolve(curve, variance=variance)
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each parameter, or with none the cumulative curves at a few times.
@@ -308,7 +315,7 @@ class Fit(Tabled):
             A mapping such as ``{beta: 0}``, a linear ``sympy.Eq`` or a list of them, or a pair of arrays (R, r).
         method
             By default "likelihood ratio", or "wald" for a robust fit and for one with no likelihood. The score test
-            of a full likelihood uses the predictable variation of the score.
+            uses the score's predictable variation, or with atoms or Efron's rule the observed information.
         """
         problem, theta = self._problem, self._solution.theta
         has_ratio = problem.equations.objective is not None and not self.robust
@@ -332,7 +339,9 @@ class Fit(Tabled):
         null = self._restricted(matrix, right)
         if method == "likelihood ratio":
             return chi_squared(method, max(2 * (self._solution.point.value - null.value), 0), len(matrix))
-        slope = null.information if problem.equations.blocks else problem.matrix(problem.equations.expected, null.theta)
+        equations, slope = problem.equations, null.information
+        if equations.objective is not None and not getattr(equations, "efron", False):
+            slope = problem.matrix(equations.expected, null.theta)
         bread, covariance = self._sandwich(null.theta, slope, np.zeros(len(theta), dtype=bool))
         gap = matrix @ bread @ null.gradient
         return chi_squared(method, gap @ inverted(matrix @ covariance @ matrix.T) @ gap, len(matrix))

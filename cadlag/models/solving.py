@@ -15,7 +15,7 @@ from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import ConvergenceWarning, DataError
 from cadlag.expressions.nodes import ClusterTotal, Stack, Total
-from cadlag.expressions.structure import is_subject_level, parts
+from cadlag.expressions.structure import parts
 from cadlag.models.maximising import Maximum, Objective, Point, climb, inverted, search, spectrum
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
@@ -200,8 +200,8 @@ class Problem:
             if found is None:
                 raise DataError(
                     "The law gives these data no chance at any value that was tried: at some event its intensity is "
-                    "0, infinite or undefined. Look for an event at time 0, or one that the law rules out, and "
-                    "otherwise give values at which the intensity is positive with start=."
+                    "0, infinite or undefined. Look for an event at time 0, off the law's atoms or otherwise ruled "
+                    "out, and if there is none pass values at which the intensity is positive with start=."
                 )
             if guarded or not self._is_negative(base + directions @ found.point.theta):
                 break
@@ -224,10 +224,10 @@ class Problem:
             events, used = self.evaluate(self.equations.events_used(block), solution.theta)
             names = ", ".join(map(name_of, baselines_of(block)))
             if events and not used:
-                fault = f"Not identified: {names}. Their exposures are collinear, or 0, at every event. Drop a term."
+                fault = f"Not identified: {names}. They are collinear at every event. Drop a term, or centre one."
                 solution = attrs.evolve(solution, faults=(*solution.faults, fault))
             elif events > used * (1 + 1e-9):
-                remark = f"The design of {names} lacks full rank at {events - used:g} of {events:g} events, which are not used."
+                remark = f"The design of {names} lacks full rank at {events - used:g} of {events:g} events, left out."
                 solution = attrs.evolve(solution, remarks=(*solution.remarks, remark))
         return solution
 
@@ -262,7 +262,7 @@ class Problem:
         if blocked:
             note(
                 unsettled,
-                "Did not converge: {}. The best fit lies where an intensity turns negative. Keep it positive.",
+                "Did not converge: {}. The best fit lies where an intensity turns negative or a chance passes 1.",
             )
         else:
             note(
@@ -288,19 +288,24 @@ class Problem:
             there = self.terms(np.where(np.arange(len(theta)) == place, 0, theta))
         return np.asarray((there.gradient == 0) & (np.diag(there.information) == 0) & (np.arange(len(theta)) != place))
 
-    def meat(self, theta: Array, cluster: Hashable) -> Array:
-        """The sum, over subjects or clusters, of the outer products of their contributions to U."""
-        history, influence = self.history, self.equations.influence
+    def contributions(self, theta: Array) -> Array:
+        """Each subject's part of U: (subject, parameter)."""
+        influence = self.equations.influence
+        each = self.evaluate(influence, theta) if influence else np.zeros(0)
+        return np.broadcast_to(each, (self.history.n_subjects, len(theta)))
+
+    def independent(self, each: Array, cluster: Hashable) -> Array:
+        """The subjects' rows as independent ones, whose outer products sum to a variance: one for each cluster."""
+        history = self.history
         codes = np.arange(history.n_subjects) if cluster is None else history._clusters(cluster)
-        if codes.max() < len(theta):
+        if codes.max() < max(len(self.equations.symbols), 1):
             raise DataError(
-                f"A robust variance of {len(theta)} parameters needs more independent subjects or clusters than the "
-                f"{codes.max() + 1} here. Use the law's own variance."
+                f"A robust variance needs more independent subjects or clusters than the {codes.max() + 1} here. "
+                "Use the law's own variance."
             )
-        each = self.evaluate(influence, theta)
-        each = each if is_subject_level(sp.Tuple(*influence)) else np.tile(each, (len(codes), 1))
-        weighted = each if history._weight is None else history._per_subject(history._weight)[:, None] * each
+        weights = 1 if history._weight is None else history._per_subject(history._weight)[:, None]
         if cluster is None:
-            return np.asarray(weighted.T @ each)
-        sums = np.stack([np.bincount(codes, column) for column in weighted.T])
-        return np.asarray(sums @ sums.T)
+            return np.asarray(np.sqrt(weights) * each)
+        sums = np.zeros((codes.max() + 1, each.shape[1]))
+        np.add.at(sums, codes, weights * each)
+        return sums

@@ -153,6 +153,10 @@ def _number(symbol: sp.Symbol, value: Any) -> sp.Expr:
 
 
 def _function(function: UndefinedFunction, value: Any) -> sp.Lambda | Callable[..., Any]:
+    if hasattr(value, "estimator"):
+        raise TypeError(
+            f"A fitted curve is cumulative, and {function} is a rate. Write the law against a CumulativeHazard."
+        )
     if isinstance(value, sp.Lambda):
         return sp.Lambda(value.variables, _formula(function, value.expr))
     if callable(value) and not isinstance(value, sp.Basic | Process):

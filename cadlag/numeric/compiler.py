@@ -96,9 +96,13 @@ class _Compiler(SystemWriter):
             return self._assign(scope, "convolution", f"block.convolve({arguments})")
         if isinstance(x, Total | nodes.JumpMean):
             return self._total(x, inside) if isinstance(x, Total) else self._mean_at_atoms(x, scope)
+        if isinstance(x, nodes.ClusterTotal):
+            arguments = f"{self._position('clusters', x.args[1].name)}, {self._block(x.args[0], inside=inside)}"
+            table = self._assign(self._top, "totals", f"sweep.sum_over_clusters({arguments})")
+            return self._assign(scope, "total", f"{table}(block)")
         raise CannotDerive(
-            f"Cannot compute {text(x)} here. A cluster's total and a posterior mean run in floating point, with one "
-            "column of clusters, and with no total over the whole sample inside the same integral."
+            f"Cannot compute {text(x)} here. A posterior mean runs in floating point, with one column of clusters at "
+            "most, and with no total over the whole sample inside the same integral."
         )
 
     def _accumulated(self, node: sp.Expr, scope: Scope, inside: bool, *, left: bool) -> str:

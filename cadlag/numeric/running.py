@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.data.columns import Array
+from cadlag.data.columns import Array, refuse
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
 from cadlag.expressions.limits import left_limit
@@ -89,17 +89,22 @@ class Runner:
 
     def _inputs_of(self, program: Program) -> Inputs:
         items, history, hazards = program.items, self.history, self._hazards
-        causes, covariates, states = [], [], []
+        causes, covariates, states, clusters = [], [], [], []
         if history is not None:
             causes = cause_codes(items["components"], history)
             covariates = [history._covariate(x.column, x.levels) for x in items["covariates"]]
             states = [_state_code(node, history) for node in items["states"]]
             require_fixed(program.fixed, history)
+            clusters = list(map(history._clusters, items["clusters"]))
+            if clusters and history._weight is not None:
+                refuse(history._weight != 1, "A subject of a cluster has a weight", "Repeat the whole cluster instead.")
         parameters = [self.numbers.constant(self.values.symbols[symbol]) for symbol in items["parameters"]]
         functions = [self.values.functions[function] for function in items["functions"]]
         atoms = [hazards[hazard] for hazard in items["hazards"]]
         renewals = [self._renewal_sum(*arguments) for arguments in items["renewals"]]
-        return Inputs(history, self.numbers, causes, covariates, parameters, functions, atoms, states, renewals)
+        return Inputs(
+            history, self.numbers, causes, covariates, parameters, functions, atoms, states, renewals, clusters
+        )
 
     def _renewal_sum(self, stay: Any, first: Any, kernel: Any, last: Any, shifts: sp.Tuple, power: Any) -> RenewalSum:
         def part(matrix: sp.Tuple, shift: float = 0) -> Part:

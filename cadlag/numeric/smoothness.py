@@ -9,7 +9,7 @@ from sympy.core.relational import Relational
 from cadlag.calculus.differential import continuous_part
 from cadlag.expressions.breaks import break_time
 from cadlag.expressions.equations import Renewal, Solution, Spread
-from cadlag.expressions.nodes import Convolution, If, Left, Node, Product, Stieltjes, Timed, Total, t
+from cadlag.expressions.nodes import ClusterTotal, Convolution, If, Left, Node, Product, Stieltjes, Timed, Total, t
 
 
 def rate(node: sp.Expr) -> sp.Expr:
@@ -29,7 +29,7 @@ def degree(x: sp.Basic) -> float:
         return 0 if still else math.inf
     if isinstance(x, Convolution):
         return degree(x.args[1])
-    if isinstance(x, Node) and not isinstance(x, Left | Total):
+    if isinstance(x, Node) and not isinstance(x, Left | Total | ClusterTotal):
         return degree(x.args[0]) if isinstance(x, Timed) and isinstance(x.args[0], If) else 0
     if isinstance(x, Relational) and break_time(x) is not None:
         return 0
@@ -38,6 +38,6 @@ def degree(x: sp.Basic) -> float:
         return sum(degrees)
     if x.is_Pow and x.exp.is_Integer and x.exp > 0:
         return degrees[0] * int(x.exp)
-    if x.is_Add or isinstance(x, Left | Total | If):
+    if x.is_Add or isinstance(x, Left | Total | ClusterTotal | If):
         return max(degrees)
     return math.inf if any(degrees) else 0

@@ -9,7 +9,7 @@ import sympy as sp
 from cadlag._numbers import to_fraction
 
 #: A matrix with 1 on its diagonal is singular if an eigenvalue is below this.
-_SINGULAR = 1e-10
+_SINGULAR = 1e-12
 _CHUNK = 1 << 20
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
+from cadlag.errors import CannotDerive
 from cadlag.numeric import quadrature
 from cadlag.numeric.arithmetic import Floats, distribution_of_sums
 from cadlag.numeric.binding import HazardValue
@@ -21,6 +22,7 @@ from cadlag.numeric.subjects import Block, Pieces, Sample
 
 #: The most numbers in one array of a block of subjects, unless one subject needs more.
 _BLOCK_SIZE = 1 << 19
+_LARGEST_TABLE = 100_000_000
 _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-15
 #: Before this time a rate that is infinite at 0 would overflow.
@@ -40,6 +42,8 @@ class Inputs:
     hazards: Sequence[HazardValue]
     states: Sequence[int]
     renewals: Sequence[Callable[[Array, bool], Array]]
+    #: For each column of clusters, each subject's.
+    clusters: Sequence[Array]
 
 
 class Sweep:
@@ -236,6 +240,22 @@ class Sweep:
             values = self._numbers.multiply(block.weights, self._per_cell(of_block(block)))
             whole = whole + values.sum(axis=-2, keepdims=values.ndim == 3)
         return whole
+
+    def sum_over_clusters(self, index: int, of_block: Callable[[Block], Any]) -> Callable[[Block], Any]:
+        """The total of an expression in each cluster, as a function that gives a block's subjects their own."""
+        spans, sums = self.spans, None
+        codes = self._inputs.clusters[index][spans.sample.history._subjects[spans.row]]
+        for block in self._blocks():
+            values = self._per_cell(of_block(block)) + np.zeros(block.index.shape, dtype=int)
+            shape = (codes.max() + 1, *values.shape[:-2], self._cells)
+            if np.prod(shape) > _LARGEST_TABLE:
+                raise CannotDerive(
+                    f"Totals in {shape[0]:,} clusters at {self._cells:,} times, inside a total over the sample, are "
+                    f"past the limit of {_LARGEST_TABLE:,} values. Round the times, or use a parametric baseline."
+                )
+            sums = np.zeros(shape, dtype=values.dtype) if sums is None else sums
+            np.add.at(sums, codes[block.index[:, 0]], np.moveaxis(values, -2, 0))
+        return lambda block: np.moveaxis(np.asarray(sums)[codes[block.index[:, 0]]], 0, -2)
 
     def each_subject(self, of_block: Callable[[Block], Any]) -> Any:
         parts = (np.broadcast_to(of_block(block), (len(block.weights), self._cells)) for block in self._blocks())

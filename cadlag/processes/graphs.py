@@ -135,13 +135,18 @@ class StateGraph:
     @property
     def law(self) -> Law:
         """The law in which each transition has the compensator ∫ Y dA, with the Y of its source."""
+        return self | {}
+
+    def __or__(self, others: Mapping[CountingProcess, Any]) -> Law:
+        """The law of the transitions and of other processes, each of which may depend on the rest."""
+        if not isinstance(others, Mapping):
+            return NotImplemented
         at_risk, counts = self.at_risk, self.counts
-        return Law(
-            {
-                counts[edge]: sum(Compensator(at_risk[edge[0]] * h, against=z) for h, z in integrals(cumulative))
-                for edge, cumulative in zip(self.edges, self._cumulative, strict=True)
-            }
-        )
+        own = {
+            counts[edge]: sum(Compensator(at_risk[edge[0]] * h, against=z) for h, z in integrals(cumulative))
+            for edge, cumulative in zip(self.edges, self._cumulative, strict=True)
+        }
+        return Law({**own, **others})
 
     @property
     def intensity_measure(self) -> MatrixProcess:
@@ -191,13 +196,13 @@ def _cumulative(edge: Edge, hazard: Any) -> sp.Expr:
         return x
     if not isinstance(hazard, Compensator) and x.is_negative:
         raise ValueError(f"The hazard {text(x)} of {edge!r} is negative. A hazard is at least 0.")
-    if not isinstance(hazard, Compensator) and all(isinstance(z, Hazard) for _, z in integrals(x)):
+    if not isinstance(hazard, Compensator) and x != 0 and all(isinstance(z, Hazard) for _, z in integrals(x)):
         raise ValueError(f"The hazard {text(x)} of {edge!r} looks cumulative. Write Compensator(H, against=A).")
     return plain(hazard if isinstance(hazard, Compensator) else Compensator(x)).xreplace({WINDOW: sp.S.One})
 
 
 def _rate(cumulative: sp.Expr) -> sp.Expr:
     """The intensity if there is one, with its decimals cut short for a label."""
-    (rate, clock), *others = integrals(cumulative)
+    (rate, clock), *others = integrals(cumulative) or [(sp.S.Zero, t)]
     x = rate if clock == t and not others else increment(cumulative)
     return x.xreplace({k: sp.Symbol(f"{float(k):.3g}") for k in x.atoms(sp.Rational) if k.q > 9 and k > 0})

@@ -140,7 +140,10 @@ class Law:
             table[count.key] = _compensator(count, value)
         for key in component_keys(sp.Tuple(*table.values())):
             if key not in table:
-                raise ValueError(f"The law uses {text(Count(key, t))} and gives it no compensator. Add it to the law.")
+                raise ValueError(
+                    f"The law uses {text(Count(key, t))} and gives it no compensator. Add it to the law, or to a state "
+                    "graph as in graph | {N: rate}."
+                )
         object.__setattr__(self, "_table", sp.Tuple(*((key, table[key]) for key in ordered(table))))
         object.__setattr__(self, "_derivation", None)
 

@@ -1,6 +1,6 @@
 """The state that a subject starts in, where the data do not say."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -20,6 +20,8 @@ def initial_chances(moves: Mapping[Count, sp.Expr], initial: Any) -> dict[sp.Bas
         if len(roots) != 1:
             return _stationary(moves, states)
         initial = label_value(roots[0])
+    if not isinstance(initial, Mapping | Hashable):
+        raise TypeError("initial is one state, or a mapping from states to chances. For a state each, use design=.")
     given = initial if isinstance(initial, Mapping) else {initial: 1}
     for state in given.keys() - set(listed):
         raise ValueError(f"The initial state {state!r} is not among {listed}.")

@@ -13,7 +13,7 @@ import sympy as sp
 from cadlag.data.columns import Array, as_codes, as_numbers, pick, read_columns, refuse
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
-from cadlag.expressions.nodes import CovariateValue, If, Initial, Reciprocal
+from cadlag.expressions.nodes import CovariateValue, If, Initial, Reciprocal, label
 from cadlag.expressions.posteriors import Shared
 from cadlag.expressions.priors import latents, name_of, prior
 from cadlag.expressions.process import Process
@@ -180,7 +180,10 @@ def design_of(history: Any) -> Design:
     named = history._id_name is not None
     ids = history._per_subject(history._columns[history._id_name]) if named else np.arange(history.n_subjects)
     columns = {name: column[order] for name, column in history._columns.items() if name not in history._roles}
-    return Design(history._subjects[order], entry, history._time[order], columns, ids)
+    first = None if history._source is None else history._source[order][history._previous_row[order] < 0]
+    return Design(
+        history._subjects[order], entry, history._time[order], columns, ids, list(map(label, history.states)), first
+    )
 
 
 def read_covariates(covariates: Any, n: Any) -> tuple[dict[Hashable, Any], int]:

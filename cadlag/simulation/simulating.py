@@ -59,6 +59,7 @@ def simulate(
         A table with a row for each subject, or a mapping from each covariate to values given as for ``censoring``.
     design
         A history whose rows of follow-up and covariates, changing ones too, take the place of the five above.
+        If it has states, its subjects start in their own.
     initial
         The first state, or a mapping from states to chances. A graph or a kernel starts in its first state. A law
         starts in the one state that nothing leads to, or else in the stationary distribution.
@@ -114,7 +115,10 @@ def _with_states(rows: Design, table: sp.Tuple, model: Any, initial: Any, draws:
     if not moves:
         if initial is not None:
             raise ValueError("The law has no states, so it takes no initial=.")
-        return rows
+        return attrs.evolve(rows, states=(), initial=None)
+    if rows.initial is not None and initial is None:
+        states = list(dict.fromkeys([*rows.states, *(state for count in moves for state in count.key[1])]))
+        return attrs.evolve(rows, states=states)
     listed = model.states if isinstance(model, StateGraph | MarkovRenewalKernel) else ()
     chances = initial_chances(moves, listed[0] if initial is None and listed else initial)
     draws.values.require(sp.Tuple(*chances.values()))

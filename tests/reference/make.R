@@ -106,6 +106,7 @@ fit <- cox("strata", coxph(Surv(entry, time, event) ~ Z + strata(G), d, control 
 fit <- aalen(Surv(time, event) ~ G + Z, u, robust = 0, n.sim = 0)
 keep("aalen", "cumulative", Cpred(fit$cum, c(0.3, 1))[, -1])
 keep("aalen", "std_errors", sqrt(Cpred(fit$var.cum, c(0.3, 1))[, -1]))
+keep("aalen robust", "std_errors", sqrt(Cpred(aalen(Surv(time, event) ~ G + Z, u)$robvar.cum, c(0.3, 1))[, -1]))
 fit <- aalen(Surv(time, event) ~ const(G) + const(Z), u, max.time = max(u$time), n.sim = 0)
 keep("constant", "params", fit$gamma)
 keep("constant", "std_errors", sqrt(diag(fit$var.gamma)))

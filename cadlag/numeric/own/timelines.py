@@ -8,7 +8,7 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from cadlag.data.columns import Array, refuse
+from cadlag.data.columns import Array
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.subjects import Block, Sample
 from cadlag.numeric.sweep import Inputs
@@ -164,11 +164,7 @@ def lay_out(inputs: Inputs, plan: Plan) -> Iterator[Timelines]:
     size, asked = len(grid.times), grid.locate(times)[0]
     common = np.union1d(asked, grid.locate(plan.breaks)[0])
 
-    cluster = np.arange(history.n_subjects)
-    for column in plan.items["clusters"]:
-        cluster = history._clusters(column)
-        if history._weight is not None:
-            refuse(history._weight != 1, "A subject of a cluster has a weight", "Repeat the whole cluster instead.")
+    cluster = inputs.clusters[0] if inputs.clusters else np.arange(history.n_subjects)
     of_row = cluster[history._subjects] * size
     keys = [of_row + grid.stop, (of_row[events, None] + grid.locate(lagged)[0]).ravel()]
     if grid.entry is not None:  # an entry at the end of the row before it is no new time
