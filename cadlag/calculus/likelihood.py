@@ -1,7 +1,6 @@
 """Jacod's formula: the likelihood of a law, the ratio of two, and their derivatives in the parameters."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -126,11 +125,11 @@ def _finished(board: Blackboard, x: sp.Expr, name: str) -> Process:
 
 def _board(law: Law) -> Blackboard:
     board, _ = Blackboard.of(require_law(law))
+    board.notation |= law.derivation._notation
     board.state_law(sp.Tuple(*compensators(law)))
     return board
 
 
-@lru_cache(maxsize=256)
 def log_likelihood(law: Law) -> Process:
     """ℓ = Σ ∫ log λ dN − Λ: one subject's log-likelihood up to t, by Jacod's formula. Sum it with ``total``.
 
