@@ -226,6 +226,13 @@ def test_known_atoms_give_a_binomial_likelihood():
     assert (result.params["mu"], result.std_errors["mu"] ** 2) == pytest.approx((4 / 9, 4 * 5 / 9**3))
 
 
+def test_a_maximum_on_a_corner():
+    # Below 2 the slope is 21/μ − 10, which is positive, and above it is 9/μ − 5, which is negative.
+    history = cl.EventHistory.from_times(np.append(np.linspace(0.1, 4.9, 12), np.linspace(5.1, 9.9, 9)), until=10)
+    result = fit(Law({N: sp.Piecewise((sp.Min(mu, 2), t < 5), (mu, True))}), history)
+    assert (result.converged, result.params["mu"]) == (True, pytest.approx(2, rel=1e-4))
+
+
 def test_a_chance_above_one_is_no_estimate():
     rows = {"time": [1] * 21, "event": [1] * 3 + [0] * 7 + [1] * 6 + [0] * 4 + [1], "Z": [0] * 10 + [1] * 10 + [3]}
     with pytest.warns(cl.ConvergenceWarning, match="a chance passes 1"):

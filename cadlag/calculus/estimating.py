@@ -88,10 +88,18 @@ class Likelihood:
     @cached_property
     def slope(self) -> Table:
         """A = −∂U/∂θ. Where U has a corner, its variation stands in, as the information identity allows."""
+        return self.variation if self._curvature is None else self._curvature
+
+    @property
+    def has_corners(self) -> bool:
+        return self._curvature is None
+
+    @cached_property
+    def _curvature(self) -> Table | None:
         try:
             return self._table(lambda j, k: -second_derivative(self.objective, self.symbols[j], self.symbols[k]))
         except NotSmooth:
-            return self.variation
+            return None
 
     @cached_property
     def _martingales(self) -> list[sp.Expr]:

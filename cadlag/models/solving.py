@@ -195,7 +195,7 @@ class Problem:
                         start = climb(rough, signs, self.events, rough(start), rough=True).point.theta
                     if (first := objective(start)).is_usable:
                         found = climb(objective, signs, self.events, first)
-                if found is not None and found.is_regular:
+                if found is not None and (found := self._at_a_corner(found)).is_regular:
                     break
             if found is None:
                 raise DataError(
@@ -207,6 +207,13 @@ class Problem:
                 break
         assert found is not None
         return found, guarded and not found.is_stationary
+
+    def _at_a_corner(self, found: Maximum) -> Maximum:
+        """A maximum may lie on a corner, where U is not 0. It is then of the size of one event's share."""
+        cornered = self.equations.objective is not None and self.equations.has_corners
+        if cornered and not found.is_stationary and found.decrement < min(0.25, 25 / max(self.events, 1)):
+            return attrs.evolve(found, decrement=0, step=0 * found.step)
+        return found
 
     def _flat(self, theta: Array) -> Array:
         """The parameters that can move together without changing any intensity."""
