@@ -10,6 +10,7 @@ from .calculus.operations import (
 )
 from .calculus.projection import project
 from .calculus.solving import duhamel, plug_in, volterra
+from .data.files.reading import read_table
 from .data.history import EventHistory
 from .errors import CadlagError, CannotDerive, ConvergenceWarning, DataError, SimulationError
 from .expressions.derivation import Derivation
@@ -82,6 +83,7 @@ __all__ = [
     "plug_in",
     "predictable_variation",
     "project",
+    "read_table",
     "score",
     "shared",
     "simulate",

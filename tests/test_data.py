@@ -51,8 +51,8 @@ BAD = {
     "text time": ({"time": [1, "2+", 3]}, {}, r"not a number in row 1 \('2\+'\)"),
     "numbers as text": ({"time": ["1", "2", "3"]}, {}, "numbers as text"),
     "one bad text": ({"time": ["1", "2", "3+"]}, {}, r"not a number in row 2 "),
-    "dates": ({"time": np.array(["2020-01-01"] * 3, "M8[D]")}, {}, "Subtract"),
-    "misspelt": ({}, {"time": "Time"}, "Did you mean 'time'"),
+    "dates": ({"time": np.array(["2020-01-01"] * 3, "M8[D]")}, {}, "entry=, or give one date for all with origin="),
+    "misspelt": ({}, {"time": "tiem"}, "Did you mean 'time'"),
     "ragged": ({"x": [1]}, {}, "different lengths"),
     "nested": ({"time": [[1], [2], [3]]}, {}, "not a flat sequence"),
     "empty": ({"time": [], "event": []}, {}, "no rows"),
@@ -99,8 +99,8 @@ def test_a_status_coded_one_and_two_is_not_misread():
 def test_an_absent_cause_is_not_silent():
     with pytest.warns(UserWarning, match="none is 2"):
         assert cl.lower(total(cl.CountingProcess("N", 2)))(EventHistory.from_times([1], 2))(2) == 0
-    with pytest.raises(cl.DataError, match="none is 'Death'"):
-        cl.lower(total(cl.CountingProcess("N", "Death")))(EventHistory.from_frame(TABLE))
+    with pytest.raises(cl.DataError, match="none is 'dead'"):
+        cl.lower(total(cl.CountingProcess("N", "dead")))(EventHistory.from_frame(TABLE))
 
 
 def test_durations_count_as_days():

@@ -3,7 +3,7 @@
 import datetime
 import difflib
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,11 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cadlag.data.words import folded
 from cadlag.errors import DataError
 
 Array = NDArray[Any]
 
 _ROWS_NAMED = 5
+
+
+class Cell(str):
+    """Text from a file that did not fit its column. It knows its place, so that a later error can name it."""
+
+    place: str
 
 
 def read_columns(table: Any) -> dict[Hashable, Array]:
@@ -58,7 +65,7 @@ def _from_frame(table: Any) -> dict[Hashable, Array]:
     except TypeError:
         raise TypeError(
             f"Expected a dict of columns or a pandas, polars or Arrow table, and got {type(table).__name__}. "
-            "Collect a lazy frame first, and read a file with pandas.read_csv."
+            "Collect a lazy frame first, and read a file with cadlag.read_table."
         ) from None
     columns: dict[Hashable, Array] = {}
     for series in frame.iter_columns():
@@ -68,22 +75,43 @@ def _from_frame(table: Any) -> dict[Hashable, Array]:
     return columns
 
 
-def pick(columns: Mapping[Hashable, Array], name: Hashable, cure: str) -> Array:
-    """The named column, which must exist and have no missing value."""
+def level_orders(table: Any) -> dict[Hashable, list[Any]]:
+    """The levels of each categorical column whose type gives them an order."""
+    if isinstance(table, Mapping) or hasattr(table, "iloc"):
+        return {
+            name: list(x.dtype.categories) for name, x in table.items() if hasattr(getattr(x, "dtype", 0), "ordered")
+        }
+    types = getattr(table, "schema", None)
+    enums = {name: x for name, x in types.items() if type(x).__name__ == "Enum"} if isinstance(types, Mapping) else {}
+    return {name: list(x.categories) for name, x in enums.items()}
+
+
+def column_name(columns: Mapping[Hashable, Array], name: Hashable) -> Hashable:
+    """The name as the table spells it. Case, spaces and underscores matter only where they tell columns apart."""
     if not isinstance(name, Hashable):
         raise TypeError(f"Expected the name of a column, and got a {type(name).__name__}. Put the values in the table.")
-    if name not in columns:
-        known = {str(other).lower(): other for other in columns}
-        near = difflib.get_close_matches(str(name).lower(), known, n=1)
-        guess = f" Did you mean {known[near[0]]!r}?" if near else ""
-        raise DataError(f"There is no column {name!r}.{guess} The columns are {list(columns)}. {cure}")
+    alike = [] if name in columns else [other for other in columns if folded(other) == folded(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def nearest(name: Any, options: Iterable[Any]) -> str:
+    """A sentence that suggests the option most like the name, if any is like it."""
+    word, known = str(folded(name)), {str(folded(option)): option for option in options}
+    near = difflib.get_close_matches(word, known, n=1) or [x for x in known if word in re.findall(r"\w+", x)]
+    return f" Did you mean {known[near[0]]!r}?" if near else ""
+
+
+def pick(columns: Mapping[Hashable, Array], name: Hashable, cure: str) -> Array:
+    """The named column, which must exist and have no missing value."""
+    if (name := column_name(columns, name)) not in columns:
+        raise DataError(f"There is no column {name!r}.{nearest(name, columns)} The columns are {list(columns)}. {cure}")
     column = columns[name]
     refuse(_missing(column), f"Column {name!r} has missing values", "Fill them in, or drop those rows first.")
     return column
 
 
 def _missing(column: Array) -> Array:
-    if column.dtype.kind == "O" and set(map(type, column.tolist())) != {str}:
+    if column.dtype.kind == "O" and not set(map(type, column.tolist())) <= {str, Cell}:
         return np.array([x is None or type(x).__name__ in ("NAType", "NaTType") or x != x for x in column], dtype=bool)
     return np.isnan(column) if column.dtype.kind in "fmM" else np.zeros(len(column), dtype=bool)
 
@@ -94,25 +122,49 @@ def refuse(bad: Array, problem: str, cure: str, values: Array | None = None) -> 
         return
     rows = np.flatnonzero(bad)
     shown = rows[:_ROWS_NAMED]
-    named = map(str, shown) if values is None else map("{} ({!r})".format, shown, values[shown].tolist())
+    named = map(str, shown) if values is None else map("{} ({})".format, shown, map(_quoted, values[shown]))
     more = f" and {len(rows) - len(shown):,} more" if len(rows) > len(shown) else ""
     raise DataError(f"{problem} in row{'s' * (len(rows) > 1)} {', '.join(named)}{more}, counting from 0. {cure}")
 
 
-def as_numbers(name: Hashable, column: Array) -> Array:
-    """The column as finite floats. Durations become days."""
-    if column.dtype.kind == "O" and len(column) and all(isinstance(x, datetime.timedelta) for x in column):
-        column = np.array([x / datetime.timedelta(days=1) for x in column])
-    if column.dtype.kind == "m":
-        column = column / np.timedelta64(1, "D")
+def _quoted(value: Any) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    value = value.item() if isinstance(value, np.generic) else value
+    return f"{value!r}, {value.place}" if isinstance(value, Cell) else repr(value)
+
+
+def is_duration(column: Array) -> bool:
+    if column.dtype.kind == "O":
+        return len(column) > 0 and all(isinstance(x, datetime.timedelta | np.timedelta64) for x in column)
+    return column.dtype.kind == "m"
+
+
+def _refuse_text(name: Hashable, column: Array, timed: bool) -> None:
+    wrong = np.array([not isinstance(x, Real | Decimal | np.bool_) for x in column], dtype=bool)
+    if not wrong.any():
+        return
+    words = wrong & np.array([not re.fullmatch(r"\s*-?[0-9]*[.,]?[0-9]*\s*", str(x)) for x in column], dtype=bool)
+    first = str(column[np.argmax(words)])
+    cure = f"Correct those cells, or give their values to read_table, as in replace={{{first!r}: ...}}."
+    if timed and (mark := re.fullmatch(r"\s*([>≥]|>=)\s*[\d.,]+\s*|\s*[\d.,]+\s*([+*†])\s*", first)):
+        cure += f" If the sign marks a censored time, pass censoring_mark={mark[1] or mark[2]!r} to from_frame."
+    elif re.match(r"\s*\d+([-/.])\w+\1\d+", first):
+        cure += " read_table reads dates, and so does pandas.to_datetime."
+    elif words.all() and not timed:
+        cure = "A category must be coded as 0 and 1, in a column for each level but one."
+    refuse(words, f"Column {name!r} holds what is not a number", cure, column)
+    refuse(wrong, f"Column {name!r} holds numbers as text", "Convert it, as with pandas.to_numeric.", column)
+
+
+def as_numbers(name: Hashable, column: Array, *, timed: bool = False) -> Array:
+    """The column as finite floats. Durations become days. ``timed`` says that it holds times of follow-up."""
+    if is_duration(column):
+        column = (column.astype("m8[us]") if column.dtype.kind == "O" else column) / np.timedelta64(1, "D")
     if column.dtype.kind == "M":
         raise DataError(f"Column {name!r} holds dates. Subtract each subject's start date to get durations.")
     if column.dtype.kind not in "biuf":
-        wrong = np.array([not isinstance(x, Real | Decimal | np.bool_) for x in column], dtype=bool)
-        words = np.array([not re.fullmatch(r"\s*-?[0-9.]+\s*", str(x)) for x in column], dtype=bool)
-        cure = "Correct those cells. A category must be coded as 0 and 1."
-        refuse(wrong & words, f"Column {name!r} holds what is not a number", cure, column)
-        refuse(wrong, f"Column {name!r} holds numbers as text", "Convert it, as with pandas.to_numeric.", column)
+        _refuse_text(name, column, timed)
     numbers = widened(column)
     refuse(np.isinf(numbers), f"Column {name!r} is infinite", "Give a finite number.", numbers)
     return numbers

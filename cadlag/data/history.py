@@ -1,6 +1,5 @@
 """What was observed: rows of follow-up, each ending in an event or in censoring."""
 
-import math
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
@@ -11,14 +10,14 @@ import attrs
 import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.data.columns import Array, as_codes, as_numbers, pick, read_columns, refuse
+from cadlag.data.columns import Array, as_codes, as_numbers, column_name, pick, read_columns, refuse
+from cadlag.data.events import event_codes, label_key, means_censoring
+from cadlag.data.roles import Rows
 from cadlag.data.transitions import refuse_subjects, require_paths, state_codes
 from cadlag.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_CENSORING_CODES = (0, "0", "censored", "Censored", "CENSORED")
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -47,6 +46,10 @@ class EventHistory:
     _id_name: Hashable = None
     #: The columns that give the times, events and subjects, and so are not covariates.
     _roles: tuple[Hashable, ...] = ()
+    #: The unit of time, if it is known. Figures name it.
+    unit: str | None = None
+    #: The levels of the categorical columns, in their order.
+    _levels: dict[Hashable, list[Any]] = attrs.Factory(dict)
 
     @classmethod
     def from_frame(
@@ -60,15 +63,21 @@ class EventHistory:
         id: Hashable | None = None,
         censored: Any = None,
         causes: Iterable[Any] | None = None,
+        origin: Any = None,
+        unit: str | None = None,
+        censoring_mark: str | None = None,
     ) -> "EventHistory":
         """Read a dict of columns, or a pandas, polars or Arrow table. Its other columns are covariates.
+
+        Case, spaces and underscores matter in the names of columns and of causes only where they tell two apart.
 
         Parameters
         ----------
         time
-            The column with the end of each row. Durations count as days.
+            The column with the end of each row: numbers, durations or dates.
         event
-            The column that says how each row ends. 0, False or "censored" is censoring, and other values are causes.
+            The column that says how each row ends. 0, False, no or "censored" is censoring, and other values are
+            causes. With None every row ends in an event, unless its time has the ``censoring_mark``.
         entry
             The column with the start of each row, for late entry and for (start, stop] rows.
         weight
@@ -77,34 +86,51 @@ class EventHistory:
             The column that joins rows into subjects, for recurrent events and changing covariates. Without ``entry``,
             each row of a subject starts where the one before it ends.
         censored
-            The code for censoring, if it is not one of the usual ones.
+            The code for censoring, or a list of them, if it is not one of the usual ones.
         causes
             All the causes, if some may be absent from these rows. Any other value is then refused.
+        origin
+            Time 0: a column, such as the date of birth, or one date or number for all. By default dates count from
+            each subject's first ``entry``, and numbers stay as they are.
+        unit
+            What dates and durations become: "seconds", "minutes", "hours", "days" (the default), "weeks", "months" or
+            "years". A year has 365.25 days, and a month a twelfth of that.
+        censoring_mark
+            The sign that stands beside a censored time, such as the + of "6+" or the > of ">6".
         """
-        columns = read_columns(frame)
         roles = {"time": time, "event": event, "entry": entry, "weight": weight, "id": id}
-        used, numbers = _by_role(columns, roles, optional=("entry", "weight", "id"))
-        if entry is not None:
+        rows = Rows.of(frame, roles, ("entry", "time"), origin, unit, censoring_mark, optional=("event", "entry", "id"))
+        event, begin = rows.names["event"], rows.times.begin
+        if begin is not None and rows.subject is None and rows.times.has_origin and not begin.any():
+            begin = None  # as for durations, so that an event on the day of entry counts
+        if begin is not None:
             refuse(
-                numbers["entry"] >= numbers["time"] * (1 - TIME_TOLERANCE),
+                begin >= rows.times.end * (1 - TIME_TOLERANCE),
                 f"The entry {entry!r} is not before the time {time!r}",
                 "A row is at risk on (entry, time], so correct those rows or drop them.",
             )
-        labels, code = _event_codes(event, used["event"], censored, causes)
-        subject = None if id is None else as_codes(used["id"])[1]
-        history = cls(
-            labels,
-            numbers["time"],
-            code,
-            numbers.get("entry"),
-            numbers.get("weight"),
-            subject,
-            columns,
-            event,
-            id_name=id,
-            roles=tuple(roles.values()),
+        labels, code = event_codes(event, ~rows.marked if event is None else rows.columns[event], censored, causes)
+        refuse(
+            rows.marked & (code > 0),
+            f"Column {time!r} has the mark of censoring, and column {event!r} has an event,",
+            "Correct one of the two.",
+            rows.columns[rows.names["time"]],
         )
-        return history if subject is None else history._joined(roles)
+        history = cls._of(rows, labels, code, begin, event)
+        return history if rows.subject is None else history._joined(rows.names)
+
+    @classmethod
+    def _of(
+        cls, rows: Rows, causes: tuple[Any, ...], code: Array, entry: Array | None, event: Hashable, **states: Any
+    ) -> "EventHistory":
+        return cls(
+            *(causes, rows.times.end, code, entry, rows.weight, rows.subject, rows.columns, event),
+            id_name=rows.names["id"],
+            roles=tuple(rows.names.values()),
+            unit=rows.times.unit,
+            levels=rows.levels,
+            **states,
+        )
 
     @classmethod
     def from_times(cls, times: Sequence[float], until: float, *, marks: Sequence[Any] | None = None) -> "EventHistory":
@@ -115,13 +141,11 @@ class EventHistory:
         refuse(stops > end * (1 + TIME_TOLERANCE), f"The times pass until={until}", "Extend it, or drop them.", stops)
         events = pick(columns, "marks", "")
         labels, codes = as_codes(events)
-        refuse(
-            np.array([x in _CENSORING_CODES for x in labels], dtype=bool)[codes], "A mark means censoring", "Recode it."
-        )
+        refuse(np.array(list(map(means_censoring, labels)), dtype=bool)[codes], "A mark means censoring", "Recode it.")
         if not (stops >= end * (1 - TIME_TOLERANCE)).any():
             stops, events = np.append(stops, end), np.append(events, 0)
         table = {"id": np.zeros(len(stops), dtype=int), "time": stops, "event": events}
-        return cls.from_frame(table, id="id", causes=[1] if marks is None else None)
+        return cls.from_frame(table, id="id", causes=[1] if marks is None else labels)
 
     @classmethod
     def from_transitions(
@@ -136,45 +160,35 @@ class EventHistory:
         target: Hashable = "target",
         weight: Hashable | None = None,
         censored: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
     ) -> "EventHistory":
         """Read paths through states. In each row a subject is in ``source`` on (start, stop], and moves to ``target``.
 
         A row ends without a transition if its target is its own source, or the code given as ``censored``: by default
         "censored", "censor", "censoring" or "cens", in any case. With a ``StateGraph``, the states take its order and
-        any transition that it lacks is refused. Without one they keep their order of first appearance.
+        any transition that it lacks is refused. Without one they keep their order of first appearance. Dates,
+        ``origin`` and ``unit`` are as in ``from_frame``.
         """
-        columns = read_columns(frame)
         roles = {"id": id, "start": start, "stop": stop, "source": source, "target": target, "weight": weight}
-        used, numbers = _by_role(columns, roles, optional=("weight",))
+        rows = Rows.of(frame, roles, ("start", "stop"), origin, unit)
+        names, begin, end = rows.names, rows.times.begin, rows.times.end
+        assert begin is not None
+        subjects, sources, targets = (rows.columns[names[role]] for role in ("id", "source", "target"))
         refuse_subjects(
-            numbers["start"] >= numbers["stop"] * (1 - TIME_TOLERANCE),
-            used["id"],
-            lambda row: f"stops at {numbers['stop'][row]:g}, which is not after the start {numbers['start'][row]:g},",
+            begin >= end * (1 - TIME_TOLERANCE),
+            subjects,
+            lambda row: f"stops at {end[row]:g}, which is not after the start {begin[row]:g},",
             "A subject makes at most one transition at a time: merge those rows, or separate their times.",
         )
-        states, before, after = state_codes(
-            used["source"], used["target"], censored, () if graph is None else graph.states
-        )
+        states, before, after = state_codes(sources, targets, censored, () if graph is None else graph.states)
         pairs, code = as_codes(np.where(before == after, 0, 1 + before * len(states) + after))
         edges = tuple((states[h], states[j]) for h, j in (divmod(pair - 1, len(states)) for pair in pairs if pair))
-        history = cls(
-            edges,
-            numbers["stop"],
-            code + (pairs[0] != 0),
-            numbers["start"],
-            numbers.get("weight"),
-            as_codes(used["id"])[1],
-            columns,
-            target,
-            tuple(states),
-            before,
-            id,
-            tuple(roles.values()),
-        )
-        require_paths(numbers, (before, after), history._previous_row, used["id"], states)
+        history = cls._of(rows, edges, code + (pairs[0] != 0), begin, target, states=tuple(states), source=before)
+        require_paths((begin, end), (before, after), history._previous_row, subjects, states)
         if graph is not None:
             history._require_graph(graph)
-        return history._joined({"id": id, "weight": weight, "entry": start, "time": stop})
+        return history._joined(names | {"entry": start, "time": stop})
 
     def _require_graph(self, graph: Any) -> None:
         assert self._source is not None
@@ -332,14 +346,18 @@ class EventHistory:
             return self.causes.index(event) + 1 if event in self.causes else -1
         if event is None and name not in self.causes:
             if len(self.causes) > 1:
+                rows = {cause: np.flatnonzero(self._code == k) for k, cause in enumerate(self.causes[:8], start=1)}
+                seen = (f"{cause!r} (first in row {x[0]})" if len(x) else repr(cause) for cause, x in rows.items())
                 raise DataError(
-                    f"Column {self._event_name!r} has several causes, {list(self.causes[:8])}, and the model has one "
-                    "event. Pick a cause with event=, or name the code for censoring with censored= in from_frame."
+                    f"Column {self._event_name!r} has several causes, {', '.join(seen)}, and the model has one event. "
+                    "Pick a cause with event=, or name the code for censoring with censored= in from_frame."
                 )
             return 1
         label = name if event is None else event
         if label in self.causes:
             return self.causes.index(label) + 1
+        if len(alike := [k for k, x in enumerate(self.causes, start=1) if label_key(x) == label_key(label)]) == 1:
+            return alike[0]
         absent = f"Column {self._event_name!r} has the causes {list(self.causes)}, and none is {label!r}."
         cure = "Correct the label, or list every cause with causes= in from_frame."
         if self.causes and (isinstance(label, str) or not all(isinstance(cause, Real) for cause in self.causes)):
@@ -349,26 +367,24 @@ class EventHistory:
         return -1
 
     def split(self, by: Hashable) -> dict[Any, "EventHistory"]:
-        """One history for each value of a column, in order. The column must not change within a subject."""
+        """One history for each value of a column, in sorted order or in that of its categories.
+
+        The column must not change within a subject. A level that no row has gets no history.
+        """
         labels, codes = as_codes(pick(self._columns, by, "Groups are the values of one column."))
         self._require_constant(by, codes, "Group by a column that is fixed for each subject.")
         rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        return {label: self._take(part) for label, part in zip(labels, rows, strict=True)}
+        groups = {label: self._take(part) for label, part in zip(labels, rows, strict=True)}
+        levels = self._levels.get(column_name(self._columns, by), ())
+        return {level: groups[level] for level in levels if level in groups} | groups
 
     def _take(self, rows: Array) -> "EventHistory":
-        return EventHistory(
-            self.causes,
-            self._time[rows],
-            self._code[rows],
-            None if self._entry is None else self._entry[rows],
-            None if self._weight is None else self._weight[rows],
-            None if self._subject is None else as_codes(self._subject[rows])[1],
-            {name: column[rows] for name, column in self._columns.items()},
-            self._event_name,
-            self.states,
-            None if self._source is None else self._source[rows],
-            self._id_name,
-            self._roles,
+        arrays = {name: getattr(self, f"_{name}") for name in ("time", "code", "entry", "weight", "source")}
+        return attrs.evolve(
+            self,
+            subject=None if self._subject is None else as_codes(self._subject[rows])[1],
+            columns={name: column[rows] for name, column in self._columns.items()},
+            **{name: array[rows] for name, array in arrays.items() if array is not None},
         )
 
     def to_frame(self) -> "pd.DataFrame":
@@ -391,47 +407,3 @@ class EventHistory:
         counts = np.bincount(self._code, minlength=len(self.causes) + 1)[1:]
         events = dict(zip(self.causes, counts.tolist(), strict=True))
         return f"EventHistory(rows={len(self)}, subjects={self.n_subjects}, events={events})"
-
-
-def _by_role(
-    columns: dict[Hashable, Array], roles: dict[str, Any], optional: Sequence[str]
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The column for each role, and those of times and weights as checked numbers."""
-    used = {
-        role: pick(columns, name, f"Name the right one with {role}=.")
-        for role, name in roles.items()
-        if name is not None or role not in optional
-    }
-    if not len(next(iter(used.values()))):
-        raise DataError("The table has no rows. Check the filter that made it.")
-    measured = ("time", "entry", "start", "stop", "weight")
-    numbers = {role: as_numbers(roles[role], used[role]) for role in measured if role in used}
-    for role, values in numbers.items():
-        cure = "Weights are frequencies." if role == "weight" else "Measure time from an earlier origin."
-        refuse(values < 0, f"Column {roles[role]!r} is negative", cure, values)
-    if "weight" in numbers and not numbers["weight"].any():
-        raise DataError(f"Column {roles['weight']!r} is 0 in every row, which leaves no subject. Check the weights.")
-    return used, numbers
-
-
-def _event_codes(
-    name: Hashable, column: Array, censored: Any, causes: Iterable[Any] | None
-) -> tuple[tuple[Any, ...], Array]:
-    values, position = as_codes(column)
-    censoring = _CENSORING_CODES if censored is None else (censored,)
-    if censored is not None and censored not in values and any(code in values for code in _CENSORING_CODES):
-        raise DataError(
-            f"Column {name!r} has the values {values[:8]}, and none is censored={censored!r}. Correct the code."
-        )
-    found = [math.floor(x) if isinstance(x, Real) and x % 1 == 0 else x for x in values]
-    labels = tuple(x for x in found if x not in censoring) if causes is None else tuple(dict.fromkeys(causes))
-    number = {label: k for k, label in enumerate(labels, start=1)} | dict.fromkeys(censoring, 0)
-    code = np.array([number.get(x, -1) for x in found], dtype=np.min_scalar_type(-len(labels) - 2))[position]
-    if causes is not None:
-        refuse(
-            code < 0,
-            f"Column {name!r} is not censoring or one of {list(labels)}",
-            "Correct it, or extend causes=.",
-            column,
-        )
-    return labels, code

@@ -1,7 +1,7 @@
 """Paths through states: reading them, and checking that each is a path."""
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,9 +9,8 @@ import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_codes
+from cadlag.data.words import CENSORING_WORDS, folded
 from cadlag.errors import DataError
-
-_CENSORING_WORDS = ("censored", "censor", "censoring", "cens")
 
 
 def refuse_subjects(bad: Array, subjects: Array, fault: Callable[[int], str], cure: str) -> None:
@@ -29,7 +28,7 @@ def state_codes(source: Array, target: Array, censored: Any, listed: Sequence[An
     (sources, before), (targets, after) = as_codes(source), as_codes(target)
     numeric = all(isinstance(state, Real) for state in sources)
     sources, targets = ([_spelt(x, numeric) for x in values] for values in (sources, targets))
-    words = (x for x in (*sources, *targets) if str(x).strip().lower() in _CENSORING_WORDS and x not in listed)
+    words = (x for x in (*sources, *targets) if folded(x) in CENSORING_WORDS and x not in listed)
     censoring = tuple(words) if censored is None else (_spelt(censored, numeric),)
     if censored is None and not listed and 0 in set(targets) - set(sources):
         message = "The target 0 is read as a state. If it means censoring pass censored=0, and if not pass the graph."
@@ -61,10 +60,10 @@ def _spelt(state: Any, numeric: bool) -> Any:
 
 
 def require_paths(
-    times: Mapping[str, Array], moves: tuple[Array, Array], previous: Array, subjects: Array, states: Sequence[Hashable]
+    times: tuple[Array, Array], moves: tuple[Array, Array], previous: Array, subjects: Array, states: Sequence[Hashable]
 ) -> None:
     """Refuse rows that overlap, or that do not start in the state where the subject's row before ended."""
-    start, stop, (before, after), later = times["start"], times["stop"], moves, previous >= 0
+    (start, stop), (before, after), later = times, moves, previous >= 0
     refuse_subjects(
         later & (start < stop[previous] * (1 - TIME_TOLERANCE)),
         subjects,

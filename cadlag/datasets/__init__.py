@@ -1,7 +1,12 @@
-"""Data sets that come with the package."""
+"""Data sets that come with the package, one or two for each kind of observation.
+
+Those whose event times are seen come as an ``EventHistory``, and the others as a pandas table.
+"""
 
 from importlib.resources import files
 from typing import TYPE_CHECKING
+
+import attrs
 
 from cadlag.data.history import EventHistory
 from cadlag.processes.graphs import StateGraph
@@ -9,7 +14,20 @@ from cadlag.processes.graphs import StateGraph
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["drug6mp", "mgus2", "ventilation"]
+__all__ = [
+    "bladder",
+    "brambles",
+    "channing",
+    "coal",
+    "cosmesis",
+    "drug6mp",
+    "heart",
+    "infections",
+    "marrow",
+    "mgus2",
+    "retinopathy",
+    "ventilation",
+]
 
 
 def _read(name: str) -> "pd.DataFrame":
@@ -17,6 +35,10 @@ def _read(name: str) -> "pd.DataFrame":
 
     with files(__name__).joinpath(name).open() as source:
         return pd.read_csv(source)
+
+
+def _in(unit: str, history: EventHistory) -> EventHistory:
+    return attrs.evolve(history, unit=unit)
 
 
 def drug6mp() -> EventHistory:
@@ -28,7 +50,7 @@ def drug6mp() -> EventHistory:
     Source: Freireich et al. (1963), as distributed in ``drug6mp`` of the R package KMsurv.
     """
     frame = _read("drug6mp.csv")
-    return EventHistory.from_frame(frame.assign(arm=frame["treated"].map({0: "placebo", 1: "6-MP"})))
+    return _in("weeks", EventHistory.from_frame(frame.assign(arm=frame["treated"].map({0: "placebo", 1: "6-MP"}))))
 
 
 def mgus2() -> EventHistory:
@@ -48,7 +70,7 @@ def mgus2() -> EventHistory:
     first = patients.assign(start=0.0, stop=found, source="MGUS", target=ending.mask(ill, "malignancy"))
     second = patients.assign(start=found, stop=frame["futime"], source="malignancy", target=ending)[ill]
     graph = StateGraph([("MGUS", "malignancy"), ("MGUS", "dead"), ("malignancy", "dead")])
-    return EventHistory.from_transitions(pd.concat([second, first]).sort_values(["id", "start"]), graph)
+    return _in("months", EventHistory.from_transitions(pd.concat([second, first]).sort_values(["id", "start"]), graph))
 
 
 def ventilation() -> EventHistory:
@@ -59,4 +81,102 @@ def ventilation() -> EventHistory:
     Source: Beyersmann et al. (2006), as distributed in ``sir.cont`` of the R package etm.
     """
     moves = [("unaided", "ventilated"), ("ventilated", "unaided"), ("unaided", "left"), ("ventilated", "left")]
-    return EventHistory.from_transitions(_read("ventilation.csv"), StateGraph(moves))
+    return _in("days", EventHistory.from_transitions(_read("ventilation.csv"), StateGraph(moves)))
+
+
+def marrow() -> EventHistory:
+    """137 patients with leukaemia, followed from a bone-marrow transplant to "relapse" or to "death" in remission.
+
+    Time is in days. ``disease`` names three groups of risk, and ``age`` is in years.
+
+    Source: Klein and Moeschberger (1997), section 1.3, as distributed in ``bmt`` of the R package KMsurv.
+    """
+    return _in("days", EventHistory.from_frame(_read("marrow.csv")))
+
+
+def channing() -> EventHistory:
+    """Deaths of 458 residents of the retirement centre Channing House, who came under observation as they moved in.
+
+    ``entry`` and ``time`` are ages in months, and ``sex`` is "female" or "male". Four residents who were followed for
+    no time are left out.
+
+    Source: Hyde (1977), as distributed in ``channing`` of the R package KMsurv.
+    """
+    return _in("months", EventHistory.from_frame(_read("channing.csv"), entry="entry"))
+
+
+def infections() -> EventHistory:
+    """76 serious infections among 128 patients with chronic granulomatous disease, who stay at risk after each.
+
+    Time is in days from randomisation. ``treated`` is 1 for interferon and 0 for placebo, and ``age`` is in years.
+
+    Source: Fleming and Harrington (1991), as distributed in ``cgd`` of the R package survival.
+    """
+    return _in("days", EventHistory.from_frame(_read("infections.csv"), entry="entry", id="id"))
+
+
+def heart() -> EventHistory:
+    """Deaths of 103 patients in the Stanford heart transplant programme, in days from their acceptance.
+
+    ``transplant`` changes from 0 to 1 when a patient gets a heart. ``surgery`` is 1 after an earlier bypass, and
+    ``age`` is in years.
+
+    Source: Crowley and Hu (1977), as distributed in ``heart`` of the R package survival.
+    """
+    return _in("days", EventHistory.from_frame(_read("heart.csv"), entry="entry", id="id"))
+
+
+def retinopathy() -> EventHistory:
+    """Months to the loss of sight in both eyes of 197 patients with diabetic retinopathy. Each eye is a subject.
+
+    ``patient`` pairs the eyes, ``treated`` is 1 for the one that had laser treatment, and ``age`` is that at diagnosis.
+
+    Source: Huster, Brookmeyer and Self (1989), as distributed in ``diabetic`` of the R package survival.
+    """
+    return _in("months", EventHistory.from_frame(_read("retinopathy.csv")))
+
+
+def coal() -> EventHistory:
+    """One long path: the 191 explosions in British coal mines that each killed ten or more, from 1851 to March 1962.
+
+    Time is in years from the start of 1851, and ends with the last explosion. Of two on one day, the second is put half
+    a day later.
+
+    Source: Jarrett (1979), as distributed in ``coal`` of the R package boot.
+    """
+    years = _read("coal.csv")["year"]
+    times = (years - 1851 + years.duplicated() * 0.5 / 365.25).round(4).tolist()
+    return _in("years", EventHistory.from_times(times, until=times[-1]))
+
+
+def cosmesis() -> "pd.DataFrame":
+    """Months to the retraction of the breast in 95 women treated for cancer, known only to lie between two visits.
+
+    It came in (``left``, ``right``], or at that time if the two are equal. ``right`` is infinite if it had not come by
+    the last visit. ``chemotherapy`` is 1 if that was added to radiotherapy.
+
+    Source: Beadle et al. (1984), as distributed in ``bcdeter`` of the R package KMsurv.
+    """
+    return _read("cosmesis.csv").fillna({"right": float("inf")})
+
+
+def bladder() -> "pd.DataFrame":
+    """Panel counts: the new bladder tumours that were found in 113 patients, at visits ``time`` months after entry.
+
+    ``count`` is the patient's total so far, to which a visit adds at most 8. The source has the visits that found a
+    tumour, and the end of follow-up, which is taken here as a visit that found none. Two patients with no follow-up
+    and three with a missing count are left out. ``treatment`` names the arm.
+
+    Source: Andrews and Herzberg (1985), as distributed in ``bladder1`` of the R package survival.
+    """
+    return _read("bladder.csv")
+
+
+def brambles() -> "pd.DataFrame":
+    """A pattern of points: the places ``x`` and ``y`` of 823 bramble canes, as parts of the side of a 9 m square.
+
+    ``age`` is 0, 1 or 2 years.
+
+    Source: Diggle (1983), as distributed in ``brambles`` of the R package boot.
+    """
+    return _read("brambles.csv")
