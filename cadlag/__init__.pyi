@@ -13,6 +13,7 @@ from .calculus.solving import duhamel, plug_in, volterra
 from .data.files.reading import read_table
 from .data.history import EventHistory
 from .errors import CadlagError, CannotDerive, ConvergenceWarning, DataError, SimulationError
+from .export import latex
 from .expressions.derivation import Derivation
 from .expressions.nodes import t
 from .expressions.process import Process
@@ -29,6 +30,8 @@ from .processes.primitives import AtRisk, CountingProcess, Covariate, Cumulative
 from .processes.products import ProductIntegral
 from .renewal.kernel import MarkovRenewalKernel
 from .simulation.simulating import simulate
+from .studies.bootstrapping import Bootstrap, bootstrap
+from .studies.simulation import Study, study
 from .verification.claims import Equal, IsMartingale
 from .verification.independence import is_independent
 from .verification.methods import verify
@@ -38,6 +41,7 @@ __version__: str
 
 __all__ = [
     "AtRisk",
+    "Bootstrap",
     "CadlagError",
     "CannotDerive",
     "Censored",
@@ -63,7 +67,9 @@ __all__ = [
     "SimulationError",
     "StateGraph",
     "StoppingTime",
+    "Study",
     "Verdict",
+    "bootstrap",
     "censor",
     "change_of_variables",
     "datasets",
@@ -75,6 +81,7 @@ __all__ = [
     "integral",
     "integration_by_parts",
     "is_independent",
+    "latex",
     "likelihood_ratio",
     "log_likelihood",
     "lower",
@@ -87,6 +94,7 @@ __all__ = [
     "score",
     "shared",
     "simulate",
+    "study",
     "t",
     "total",
     "verification",

@@ -95,3 +95,37 @@ def test_single_precision_times_mean_what_they_print():
     times = np.float32([0.1, 0.2, 0.3, 1234.567])
     curve = models.KaplanMeier().fit(cl.EventHistory.from_frame({"time": times, "event": [1, 0, 1, 1]}))
     assert curve([0.1, 0.3, 1234.567]).tolist() == curve(times[[0, 2, 3]]).tolist() == [0.75, 0.375, 0]
+
+
+NONE = math.nan
+
+
+@pytest.mark.parametrize(
+    ("arm", "transform", "expected"),
+    [  # quantile() of R's survival package: the quartiles, each with its limits
+        ("placebo", "log-log", [(4, 1, 5), (8, 4, 11), (12, 8, 22)]),
+        ("6-MP", "log-log", [(13, 6, 22), (23, 13, NONE), (NONE, 23, NONE)]),
+        ("6-MP", "log", [(13, 6, NONE), (23, 16, NONE), (NONE, 23, NONE)]),
+        ("placebo", "linear", [(4, 2, 8), (8, 4, 11), (12, 8, 17)]),
+    ],
+)
+def test_quantiles_are_those_of_r(arm, transform, expected):
+    curve = models.KaplanMeier().fit(cl.datasets.drug6mp(), by="arm")[arm]
+    found = [curve.quantile(p, transform=transform) for p in (0.25, 0.5, 0.75)]
+    np.testing.assert_array_equal([(x.value, x.lower, x.upper) for x in found], expected)
+
+
+def test_a_rising_curve_has_the_quantiles_of_its_mirror_image():
+    curve = models.Estimator(1 - models.KaplanMeier().expression, general).fit(cl.datasets.drug6mp(), by="arm")
+    median = curve["placebo"].quantile(0.5, transform="linear")
+    assert (median.value, median.lower, median.upper) == (8, 4, 11)
+
+
+def test_a_median_on_a_flat_stretch_is_its_middle():
+    curve = models.KaplanMeier().fit(cl.EventHistory.from_frame({"time": [1, 2, 4, 9]}, event=None))
+    assert float(curve.quantile(0.5)) == 3
+
+
+def test_a_hazard_has_no_quantile():
+    with pytest.raises(ValueError, match="survival curve or an incidence"):
+        models.NelsonAalen().fit(FIVE).quantile(0.5)

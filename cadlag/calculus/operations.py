@@ -1,6 +1,6 @@
 """The operations of the calculus that users call. Each result carries its derivation."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import sympy as sp
@@ -22,6 +22,7 @@ from cadlag.expressions.process import Process, labelled
 from cadlag.expressions.reading import as_expression, plain, read
 from cadlag.expressions.structure import is_subject_level, ordered, parts, substitute
 from cadlag.expressions.templates import shown
+from cadlag.expressions.typesetting import aligned, formula
 from cadlag.filtrations.filtration import unadapted_parts
 from cadlag.processes.law import Compensator, Law, Martingale
 from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
@@ -170,7 +171,15 @@ def count_subscript(x: sp.Expr) -> str | None:
     return label if label.isdigit() or not label else f"_{label}"
 
 
-def doob_meyer(process: Any, law: Law) -> tuple[Any, Any]:
+class Decomposition(NamedTuple):
+    compensator: Any
+    martingale: Any
+
+    def _repr_latex_(self) -> str:
+        return aligned(rf"\text{{{name}: }} && {formula(part)}" for name, part in self._asdict().items())
+
+
+def doob_meyer(process: Any, law: Law) -> Decomposition:
     """Split X into its compensator Λ, which is predictable and starts at 0, and the martingale M = X - Λ.
 
     X is any function of time, counts, hazards, integrals and totals. The filtration is the law's, enlarged by any
@@ -179,7 +188,7 @@ def doob_meyer(process: Any, law: Law) -> tuple[Any, Any]:
     if is_matrix(process):
         matrix = as_matrix_process(process)
         drift = MatrixProcess(matrix(t).applyfunc(lambda x: doob_meyer(x, law)[0](t)), matrix.states).named("Λ")
-        return drift, (matrix - drift).named("M")
+        return Decomposition(drift, (matrix - drift).named("M"))
     board, (x,) = Blackboard.of(require_law(law), process)
     body = assemble(board.drift(x, board.differential(x)), board.setting.facts)
     mark = count_subscript(x)
@@ -191,7 +200,7 @@ def doob_meyer(process: Any, law: Law) -> tuple[Any, Any]:
     board.name(x - body, names[1])
     board.write("Doob–Meyer", x - body if names[1] else shown("martingale", x), x - body)
     martingale = as_expression(process) - outside if body != 0 else labelled(as_expression(process), law=law._table)
-    return compensator, board.finish(Martingale, martingale, law=law)
+    return Decomposition(compensator, board.finish(Martingale, martingale, law=law))
 
 
 def optional_variation(x: Any, z: Any = None, law: Law | None = None) -> Process:

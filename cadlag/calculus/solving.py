@@ -16,6 +16,7 @@ from cadlag.expressions.process import Process, require_integrator
 from cadlag.expressions.reading import as_expression, plain
 from cadlag.expressions.structure import is_constant
 from cadlag.expressions.templates import shown
+from cadlag.expressions.typesetting import ShownDict
 from cadlag.filtrations.filtration import require_predictable
 from cadlag.processes.matrices import MatrixProcess, is_matrix, matrix_integral, term_by_term
 from cadlag.processes.products import ProductIntegral, as_square, carried, solutions
@@ -115,7 +116,7 @@ def plug_in(
                 column = sp.eye(len(names))[:, j] * function.xreplace(placeholders) * (weight if fixed else 1)
                 terms.append((z if fixed else term_by_term(weight, z), column))
     nodes = solve(Equation.of(len(names), terms), start, [shown("word", Str(name.name)) for name in names])
-    return {name: Process(node).named(name.name) for name, node in zip(names, nodes, strict=True)}
+    return ShownDict({name: Process(node).named(name.name) for name, node in zip(names, nodes, strict=True)})
 
 
 def _require_fixed(start: Any) -> None:

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
+from cadlag._tables import as_html
 from cadlag.data.columns import Array, as_codes, as_numbers, column_name, pick, read_columns, refuse
 from cadlag.data.events import event_codes, label_key, means_censoring
 from cadlag.data.roles import Rows
@@ -18,6 +19,9 @@ from cadlag.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+
+_ROWS_SHOWN = 6
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -46,6 +50,7 @@ class EventHistory:
     _id_name: Hashable = None
     #: The columns that give the times, events and subjects, and so are not covariates.
     _roles: tuple[Hashable, ...] = ()
+    _weight_name: Hashable = None
     #: The unit of time, if it is known. Figures name it.
     unit: str | None = None
     #: The levels of the categorical columns, in their order.
@@ -126,6 +131,7 @@ class EventHistory:
         return cls(
             *(causes, rows.times.end, code, entry, rows.weight, rows.subject, rows.columns, event),
             id_name=rows.names["id"],
+            weight_name=rows.names["weight"],
             roles=tuple(rows.names.values()),
             unit=rows.times.unit,
             levels=rows.levels,
@@ -393,6 +399,12 @@ class EventHistory:
 
         return pd.DataFrame(self._columns, copy=True)
 
+    def plot(self, ax: "Axes | None" = None, *, subjects: int = 30) -> "Axes":
+        """Draw each subject's follow-up as a line, with its events. At most ``subjects`` are drawn, taken evenly."""
+        from cadlag.data.drawing import draw_follow_up
+
+        return draw_follow_up(self, ax, subjects)
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, EventHistory):
             return NotImplemented
@@ -403,7 +415,23 @@ class EventHistory:
     def __hash__(self) -> int:
         return hash((len(self), self.causes))
 
+    def _event_counts(self) -> dict[Any, int]:
+        return dict(zip(self.causes, np.bincount(self._code, minlength=len(self.causes) + 1)[1:].tolist(), strict=True))
+
     def __repr__(self) -> str:
-        counts = np.bincount(self._code, minlength=len(self.causes) + 1)[1:]
-        events = dict(zip(self.causes, counts.tolist(), strict=True))
-        return f"EventHistory(rows={len(self)}, subjects={self.n_subjects}, events={events})"
+        return f"EventHistory(rows={len(self)}, subjects={self.n_subjects}, events={self._event_counts()})"
+
+    def _displayed(self) -> "pd.DataFrame":
+        return self._take(np.arange(min(len(self), _ROWS_SHOWN))).to_frame()
+
+    def _notes(self) -> list[str]:
+        counts = {" → ".join(map(str, x)) if isinstance(x, tuple) else x: n for x, n in self._event_counts().items()}
+        events = ", ".join(f"{n:,}" if self.causes == (1,) else f"{n:,} of {cause}" for cause, n in counts.items())
+        shown = f", of which the first {_ROWS_SHOWN} are shown" if len(self) > _ROWS_SHOWN else ""
+        return [
+            f"Subjects: {self.n_subjects:,}. Rows: {len(self):,}{shown}. Events: {events or 0}. "
+            f"Follow-up ends at {self._time.max():.6g}{' ' + self.unit if self.unit else ''}."
+        ]
+
+    def _repr_html_(self) -> str:
+        return as_html(self._displayed(), self._notes())

@@ -23,6 +23,9 @@ class Step:
     after: sp.Expr
     relation: str = "="
 
+    def _repr_latex_(self) -> str:
+        return Derivation((self,))._repr_latex_()
+
 
 @attrs.frozen(repr=False)
 class Derivation:

@@ -22,6 +22,25 @@ _ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "→": r"{\to}",
     "₋": "{}_{-}",
     "ℓ": r"{\ell}",
+    "±": r"{\pm}",
+    "×": r"{\times}",
+    "≈": r"{\approx}",
+    "∞": r"{\infty}",
+    "∂": r"{\partial}",
+    "∗": r"{\ast}",
+    "•": r"{\bullet}",
+    "√": r"{\surd}",
+    "⟨": r"{\langle}",
+    "⟩": r"{\rangle}",
+    "′": "{}'",
+    "µ": r"{\mu}",
+    "𝒩": r"{\mathcal{N}}",
+    "ᵀ": r"{}^{\top}",
+    "ᶜ": "{}^{c}",
+    "ₙ": "{}_{n}",
+    "⁻": "{}^{-}",
+    **{digit: f"{{}}^{{{k}}}" for k, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{digit: f"{{}}_{{{k}}}" for k, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")},
 }
 _ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
 _MARKS = {"*": "^{*}", "′": "'", "•": r"{}_{\bullet}"}
@@ -30,8 +49,9 @@ _SYMBOL = re.compile(r"([A-Za-z]+|[Α-Ωα-ω])([\u0302-\u0304]?)(?:_?([0-9]+)|_
 
 def latex_text(words: str) -> str:
     """Words for use inside a formula. Special characters stand outside ``\\text``, where MathJax needs them."""
-    pieces = re.split(f"([{re.escape(''.join(_ESCAPES))}Α-Ωα-ω])", re.sub(r"\s", " ", words))
-    special = (_ESCAPES.get(piece) or f"{{{_letters(piece)}}}" for piece in pieces[1::2])
+    words = unicodedata.normalize("NFC", re.sub(r"[\s\x00-\x1f\x7f]", " ", words))
+    pieces = re.split(f"([A-Za-zΑ-Ωα-ω][\u0302-\u0304]|[{re.escape(''.join(_ESCAPES))}Α-Ωα-ω])", words)
+    special = (_ESCAPES.get(piece) or f"{{{latex_name(piece)}}}" for piece in pieces[1::2])
     ordinary = (piece and rf"\text{{{piece}}}" for piece in pieces[::2])
     return "".join(piece + next(special, "") for piece in ordinary)
 

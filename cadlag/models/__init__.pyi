@@ -5,6 +5,7 @@ from .estimator import Estimator
 from .fitting import Fit
 from .hypotheses import HypothesisTest
 from .multistate import AalenJohansen, MultistateFit
+from .results import Estimate
 from .survival import KaplanMeier, NelsonAalen
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Curve",
     "Curves",
     "Diagnostics",
+    "Estimate",
     "Estimator",
     "Fit",
     "HypothesisTest",

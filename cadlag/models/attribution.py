@@ -11,7 +11,7 @@ import sympy as sp
 from cadlag.calculus.solving import require_products
 from cadlag.data.columns import Array, widened
 from cadlag.data.history import EventHistory
-from cadlag.models.curves import Tabled
+from cadlag.models.results import Tabled
 from cadlag.numeric.lowering import lower
 from cadlag.processes.matrices import position
 from cadlag.processes.products import ProductIntegral, as_square, carried

@@ -1,6 +1,5 @@
 """Fitted curves: their values, standard errors, intervals and tables."""
 
-import html
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ import numpy as np
 from cadlag.data.columns import Array, widened
 from cadlag.expressions.derivation import Derivation
 from cadlag.models.intervals import Transform, normal_interval
+from cadlag.models.results import Estimate, Tabled
 from cadlag.numeric.lowering import Path
 
 if TYPE_CHECKING:
@@ -21,23 +21,6 @@ if TYPE_CHECKING:
 
 #: A variance may fall below 0 by this much, relative to the squared estimate, through rounding alone.
 _ROUNDING = 1e-10
-
-
-class Tabled:
-    """A result that is displayed as its summary."""
-
-    def summary(self) -> "pd.DataFrame":
-        raise NotImplementedError
-
-    def _notes(self) -> list[str]:
-        return []
-
-    def __repr__(self) -> str:
-        return "\n".join([self.summary().to_string(float_format="{:.4g}".format), *self._notes()])
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return str(self.summary().to_html(float_format="{:.4g}".format)) + notes
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -87,6 +70,30 @@ class Curve(Tabled):
         )
         return _unwrapped(lower), _unwrapped(upper)
 
+    def quantile(self, p: float, level: float = 0.95, transform: Transform | None = None) -> Estimate:
+        """The first time by which the share p has had the event. It is NaN if the curve does not get there.
+
+        That is when a falling curve reaches 1 − p, or a rising one p. Where the curve stays at just that value, it is
+        the middle of that stretch. The limits are Brookmeyer and Crowley's: the same times for the pointwise limits of
+        the curve. There is no standard error.
+        """
+        if not 0 < p < 1:
+            raise ValueError(f"p lies between 0 and 1, such as 0.5 for the median, and got {p!r}.")
+        times = self._path._grid.times
+        values, start = self(times), self(-1)
+        steps = np.diff(values, prepend=start)
+        falls = start == 1 and (steps < _ROUNDING).all()
+        if not falls and not (start == 0 and (steps > -_ROUNDING).all() and self.estimator.transform == "log-log"):
+            raise ValueError(
+                f"Quantiles are those of a survival curve or an incidence, and not of a {self.estimator.name}."
+            )
+        if not np.allclose(self((times[:-1] + times[1:]) / 2), values[:-1], rtol=0, atol=_ROUNDING):
+            raise ValueError("Quantiles are found for step functions, and this curve moves between the events.")
+        curves = (values, *self.interval(times, level, transform))
+        value, *limits = (_crossing(times, 1 - x if falls else x, p) for x in curves)
+        lower, upper = limits if falls else limits[::-1]
+        return Estimate(value, lower=lower, upper=upper, name="median" if p == 0.5 else f"quantile {p:g}")
+
     def at_risk(self, times: Any) -> Any:
         """The weighted number of subjects at risk, which includes those who fail or are censored at that time."""
         return self._at_risk(times)
@@ -116,6 +123,10 @@ class Curve(Tabled):
         from cadlag.models.plots import plot_curves
 
         return plot_curves({None: self}, None, ax, level, at_risk)
+
+    @property
+    def _unit(self) -> str | None:
+        return None if self._path._history is None else self._path._history.unit
 
     @property
     def _end(self) -> float:
@@ -171,6 +182,11 @@ class Curves(Tabled, Mapping[Any, Curve]):
         from cadlag.models.plots import plot_curves
 
         return plot_curves(self, self.by, ax, level, at_risk)
+
+
+def _crossing(times: Array, shares: Array, p: float) -> float:
+    reached, passed = np.flatnonzero(shares >= p - _ROUNDING), np.flatnonzero(shares > p + _ROUNDING)
+    return float(times[reached[0]] + times[passed[0] if len(passed) else -1]) / 2 if len(reached) else np.nan
 
 
 def round_times(end: float) -> Array:

@@ -18,9 +18,9 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_subject_level, parts
-from cadlag.models.curves import Tabled
 from cadlag.models.estimator import require_history
 from cadlag.models.hypotheses import HypothesisTest
+from cadlag.models.results import Tabled
 from cadlag.numeric.binding import Values, by_symbol
 from cadlag.numeric.lowering import lower
 from cadlag.numeric.running import cause_codes
@@ -227,4 +227,4 @@ class Diagnostics(Tabled):
             path = lower(Process._of(Total(x) if place is None else x))(data, self._params)
             return lambda times: np.atleast_2d(path(times))[place or 0]
 
-        return plot_decomposition(read(sides[0]), read(sides[1]), history._time[rows], ax)
+        return plot_decomposition(read(sides[0]), read(sides[1]), history._time[rows], history.unit, ax)

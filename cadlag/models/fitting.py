@@ -22,12 +22,15 @@ from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import CovariateValue, Hazard, Stack
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import component_keys, parameters, parts, unknown_functions, unknown_hazards
+from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.baselines import Baseline, RobustVariance
-from cadlag.models.curves import Curve, Tabled
+from cadlag.models.curves import Curve
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator, require_history, require_possible
 from cadlag.models.hypotheses import HypothesisTest, chi_squared, place_of, restrictions, solutions
+from cadlag.models.intervals import require_level
 from cadlag.models.maximising import Point, inverted
+from cadlag.models.results import Tabled
 from cadlag.models.solving import Problem, Solution
 from cadlag.numeric.binding import Values, atoms_of, by_symbol
 from cadlag.processes.graphs import as_law
@@ -245,7 +248,7 @@ class Fit(Tabled):
 
         The standard errors allow for the estimated parameters. They are robust if the fit is.
         """
-        equations, curves = self._problem.equations, {}
+        equations, curves = self._problem.equations, ShownDict()
         size = len(self._symbols)
         bread, covariance = (sp.Matrix(size, size, lambda j, k: sp.Dummy(f"{x}_{j + 1}{k + 1}")) for x in "AC")  # noqa: B023
         numbers = np.nan_to_num(self._parts).ravel().tolist()
@@ -280,8 +283,7 @@ class Fit(Tabled):
         import pandas as pd
         from scipy.special import ndtr
 
-        if not 0 < level < 1:
-            raise ValueError(f"The level lies between 0 and 1, such as 0.95, and got {level!r}.")
+        require_level(level)
         if self.cumulative and not self._symbols:
             return pd.concat({name: x.summary(level=level) for name, x in self.cumulative.items()}, names=["function"])
         value, error, signed = self.params, self.std_errors, self._problem.signs != 0

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cadlag.data.columns import Array
-from cadlag.models.curves import Tabled
+from cadlag.models.results import Tabled
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -25,10 +25,15 @@ def require_transform(transform: Transform) -> Transform:
     return transform
 
 
-def normal_interval(value: Array, std_error: Array, level: float, transform: Transform) -> tuple[Array, Array]:
-    """g⁻¹(g(value) ± z g'(value) std_error). Where the standard error is 0, both limits are the value."""
+def require_level(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"The level lies between 0 and 1, such as 0.95, and got {level!r}.")
+    return level
+
+
+def normal_interval(value: Array, std_error: Array, level: float, transform: Transform) -> tuple[Array, Array]:
+    """g⁻¹(g(value) ± z g'(value) std_error). Where the standard error is 0, both limits are the value."""
+    require_level(level)
     forward, slope, back, (low, high) = _SCALES[require_transform(transform)]
     at_an_end = np.minimum(abs(value - low), abs(value - high)) < _ROUNDING
     std_error = np.where(at_an_end & (std_error**2 < _ROUNDING), 0, std_error)

@@ -20,9 +20,11 @@ from cadlag.expressions.printing import subscript
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random
-from cadlag.models.curves import Curve, Curves, Tabled
+from cadlag.expressions.typesetting import ShownDict
+from cadlag.models.curves import Curve, Curves
 from cadlag.models.estimator import Estimator, require_history
 from cadlag.models.intervals import Transform, normal_interval
+from cadlag.models.results import Tabled
 from cadlag.numeric.lowering import Path, lower
 from cadlag.processes.graphs import Edge, StateGraph
 from cadlag.processes.law import Law
@@ -122,7 +124,14 @@ class AalenJohansen:
         model = attrs.evolve(self, graph=self.graph or _bare(paths.states, paths.causes, True))
         if by is None:
             return MultistateFit(model, lower(model.expression)(paths))
-        return {label: MultistateFit(model, lower(model.expression)(part)) for label, part in paths.split(by).items()}
+        return ShownDict(
+            {x: MultistateFit(model, lower(model.expression)(part)) for x, part in paths.split(by).items()}
+        )
+
+    def _repr_latex_(self) -> str:
+        if self.graph is None:
+            return r"$\text{Aalen–Johansen, on the states of the data that it is fitted to}$"
+        return self.expression._repr_latex_()
 
     def __repr__(self) -> str:
         return f"AalenJohansen({None if self.graph is None else list(self.graph.edges)}, variance={self.variance!r})"

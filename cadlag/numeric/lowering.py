@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -12,9 +12,11 @@ import sympy as sp
 
 from cadlag.data.columns import Array, widened
 from cadlag.data.history import EventHistory
+from cadlag.expressions.breaks import break_times
 from cadlag.expressions.limits import left_limit, rewrite
 from cadlag.expressions.nodes import CovariateValue, Stack, Stieltjes, Window, t
-from cadlag.expressions.printing import text
+from cadlag.expressions.printing import latex, text
+from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import (
     is_random,
@@ -24,6 +26,7 @@ from cadlag.expressions.structure import (
     surface,
     unknown_hazards,
 )
+from cadlag.expressions.typesetting import formula
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS
 from cadlag.numeric.binding import HazardValue, Values, by_symbol
 from cadlag.numeric.grid import Grid
@@ -31,13 +34,18 @@ from cadlag.numeric.own.division import divide_work, source_of
 from cadlag.numeric.running import Runner
 from cadlag.processes.matrices import as_matrix_process, is_matrix, stacked
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PATHS_DRAWN, _MOST_JUMPS_DRAWN = 2000, 1500
+
 
 def lower(process: Any) -> "Lowered":
     """Compile a process, or a matrix of them. Call the result on data to get its ``Path``."""
     if is_matrix(process):
         matrix = as_matrix_process(process)
-        return Lowered(stacked(matrix), matrix.shape)
-    return Lowered(plain(process))
+        return Lowered(stacked(matrix), matrix.shape, matrix)
+    return Lowered(plain(process), written=process if isinstance(process, Process) else None)
 
 
 @attrs.frozen(repr=False)
@@ -46,6 +54,8 @@ class Lowered:
 
     _expr: sp.Expr
     _shape: tuple[int, ...] = ()
+    #: The process with its names, for display.
+    _written: Process | None = attrs.field(default=None, eq=False)
 
     @property
     def source(self) -> str:
@@ -75,12 +85,19 @@ class Lowered:
         if not isinstance(history, EventHistory | None):
             raise TypeError(f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
         given = by_symbol(params, self._expr)
-        path = Path(self._expr, history, given, exact, Grid.of(history), self._shape)
+        path = Path(self._expr, history, given, exact, Grid.of(history), self._shape, written=self._written)
         path._runner  # noqa: B018 (bad input is refused now, and not at the first use)
         return path
 
     def __repr__(self) -> str:
         return f"lower({text(self._expr)})"
+
+    def _repr_latex_(self) -> str:
+        return _captioned("compiled", self._expr, self._written)
+
+
+def _captioned(words: str, x: sp.Expr, written: Process | None) -> str:
+    return rf"$\displaystyle \text{{{words}: }} {latex(x) if written is None else formula(written)}$"
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -100,6 +117,7 @@ class Path:
     _shape: tuple[int, ...] = ()
     #: A path whose sweep gives this one's values too, as one of its entries.
     _joint: "Path | None" = None
+    _written: Process | None = None
 
     def __call__(self, times: Any) -> Any:
         return self._read(times, left=False)
@@ -113,9 +131,29 @@ class Path:
         """The generated code that gives the values."""
         return self._runner.source
 
+    def plot(self, ax: "Axes | None" = None, *, until: float | None = None, label: Any = None, **style: Any) -> "Axes":
+        """Draw the path up to ``until``, by default the end of the data. A subject's process has a line for each.
+
+        A ``label`` puts it in the legend, and any other argument goes to matplotlib's ``plot``.
+        """
+        from cadlag.figures import draw_paths, traced
+
+        history = self._history
+        if self._shape:
+            raise ValueError("A matrix has many paths. Lower one of its entries, as in lower(P[0, 1]).")
+        if not 0 < (end := self._grid.times[-1] if until is None else until) < np.inf:
+            raise ValueError(f"The path is drawn from 0 to {end:g}. Give a later, finite time as until=.")
+        if history is not None and is_subject_level(self._expr) and history.n_subjects > _MOST_PATHS_DRAWN:
+            raise ValueError(f"A figure holds the paths of at most {_MOST_PATHS_DRAWN:,} subjects. Draw their total.")
+        path = attrs.evolve(self, exact=False, joint=None) if self._exact else self
+        atoms = [time for hazard in path._runner.values.hazards.values() for time in hazard.times]
+        breaks = [time for time in break_times(path._runner.expr) if time.is_number]
+        times, sides = traced(np.array([*self._grid.times, *atoms, *breaks], dtype=float), end, _MOST_JUMPS_DRAWN)
+        return draw_paths(ax, times, path(sides), label, None if history is None else history.unit, style)
+
     def _of(self, x: sp.Expr, shape: tuple[int, ...] = ()) -> "Path":
         """Another process on the same data, without sorting them again."""
-        return attrs.evolve(self, expr=x, shape=shape, joint=None)
+        return attrs.evolve(self, expr=x, shape=shape, joint=None, written=None)
 
     def _together(self, *expressions: sp.Expr) -> list["Path"]:
         """The same for several. Those that are step functions share one sweep."""
@@ -205,3 +243,6 @@ class Path:
 
     def __repr__(self) -> str:
         return f"Path({text(self._expr)})"
+
+    def _repr_latex_(self) -> str:
+        return _captioned("path", self._expr, self._written)

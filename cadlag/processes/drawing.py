@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
+
+from cadlag.figures import COLOURS, axes
 
 _LONGEST_LABEL = 28
 _MARGIN = np.array([0.45, 0.3])
@@ -21,8 +22,7 @@ def _layout(digraph: "nx.DiGraph[Any]") -> dict[Any, Any]:
 
 
 def draw(digraph: "nx.DiGraph[Any]", labels: Mapping[Any, str], ax: Axes | None) -> Axes:
-    if ax is None:
-        _, ax = plt.subplots(figsize=(min(3 + len(digraph), 10), min(0.4 + len(digraph), 9)), layout="constrained")
+    ax = axes(ax, min(3 + len(digraph), 10), min(0.4 + len(digraph), 9))
     places = _layout(digraph)
     style: dict[str, Any] = {"ha": "center", "va": "center", "parse_math": False}
     boxes = {}
@@ -34,7 +34,7 @@ def draw(digraph: "nx.DiGraph[Any]", labels: Mapping[Any, str], ax: Axes | None)
         ).get_bbox_patch()
     for (source, target), words in labels.items():
         bend = 0.18 * digraph.has_edge(target, source)
-        arrow = {"arrowstyle": "-|>", "color": "#0072B2", "connectionstyle": f"arc3,rad={bend}", "mutation_scale": 16}
+        arrow = {"arrowstyle": "-|>", "color": COLOURS[0], "connectionstyle": f"arc3,rad={bend}", "mutation_scale": 16}
         ends = {"patchA": boxes[source], "patchB": boxes[target], "shrinkA": 3, "shrinkB": 3}
         ax.annotate("", places[target], places[source], arrowprops=arrow | ends, zorder=2)
         if not words:

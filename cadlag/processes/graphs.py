@@ -13,6 +13,7 @@ from cadlag.expressions.printing import latex, subscript, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import ordered
+from cadlag.expressions.typesetting import ShownByKey
 from cadlag.processes.law import Compensator, Law, increment, integrals
 from cadlag.processes.matrices import MatrixProcess
 from cadlag.processes.primitives import CountingProcess, CumulativeHazard, require_state, require_transition
@@ -24,7 +25,7 @@ Edge = tuple[Any, Any]
 
 
 @attrs.frozen(eq=False, repr=False)
-class _Lookup(Mapping[Any, Any]):
+class _Lookup(ShownByKey, Mapping[Any, Any]):
     """A read-only mapping that lists its keys when one is missing."""
 
     _kind: str

@@ -20,6 +20,7 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_constant, is_random, substitute
 from cadlag.expressions.templates import shown
+from cadlag.expressions.typesetting import ShownDict
 from cadlag.numeric.lowering import lower
 from cadlag.processes.graphs import Edge, StateGraph
 from cadlag.processes.law import Law, Martingale
@@ -203,7 +204,7 @@ class MarkovRenewalKernel:
         if clock != "calendar":
             raise ValueError(f'The clocks are "calendar" and "sojourn", and got {clock!r}.')
         law = self.law
-        return {edge: doob_meyer(count, law)[1] for edge, count in self.graph.counts.items()}
+        return ShownDict({edge: doob_meyer(count, law)[1] for edge, count in self.graph.counts.items()})
 
     def __repr__(self) -> str:
         return f"MarkovRenewalKernel({self.Q!r})"

@@ -9,9 +9,11 @@ import sympy as sp
 
 from cadlag.calculus.operations import carried_law
 from cadlag.calculus.setting import require_governed, require_law
+from cadlag.expressions.names import latex_text
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
+from cadlag.expressions.typesetting import aligned, formula
 from cadlag.processes.law import Law
 from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
 
@@ -65,7 +67,7 @@ class Equal:
         return f"{_display(self.x, text)} = {_display(self.z, text)}"
 
     def _repr_latex_(self) -> str:
-        return f"${_display(self.x, latex)} = {_display(self.z, latex)}$"
+        return f"$\\displaystyle {_display(self.x, latex)} = {_display(self.z, latex)}$"
 
 
 @attrs.frozen(repr=False)
@@ -82,7 +84,7 @@ class IsMartingale:
         return f"{_display(self.x, text)} is a martingale"
 
     def _repr_latex_(self) -> str:
-        return rf"${_display(self.x, latex)} \text{{ is a martingale}}$"
+        return rf"$\displaystyle {_display(self.x, latex)} \text{{ is a martingale}}$"
 
 
 Claim = Equal | IsMartingale
@@ -97,3 +99,13 @@ class Theorem:
     wrong: Claim
     #: What the wrong form overlooks.
     pitfall: str
+
+    def _repr_latex_(self) -> str:
+        return aligned(
+            [
+                latex_text(self.name),
+                rf"\text{{right: }} {formula(self.claim)}",
+                rf"\text{{wrong: }} {formula(self.wrong)}",
+                latex_text(self.pitfall),
+            ]
+        )

@@ -8,6 +8,7 @@ import attrs
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.names import latex_text
+from cadlag.expressions.typesetting import aligned, formula, markdown
 from cadlag.verification.claims import Claim
 
 
@@ -27,6 +28,12 @@ class Counterexample:
 
     def __repr__(self) -> str:
         return "\n".join(self.lines)
+
+    def _repr_markdown_(self) -> str:
+        return "\n".join(f"{'  ' * line.startswith(' ')}- {markdown(line.strip())}" for line in self.lines)
+
+    def _repr_latex_(self) -> str:
+        return aligned(map(latex_text, self.lines))
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -58,9 +65,9 @@ class Verdict:
         return "\n  ".join([f"Claim: {self.claim!r}", *self._lines()])
 
     def _repr_markdown_(self) -> str:
-        fence = "`" * (3 + repr(self).count("`"))
-        return f"**Claim.** {self.claim._repr_latex_()}\n\n{fence}text\n" + "\n".join(self._lines()) + f"\n{fence}"
+        outcome, rest = self._lines()[0].split(" ", 1)
+        parts = [f"**Claim.** {self.claim._repr_latex_()}", f"**{outcome}** {markdown(rest)}"]
+        return "\n\n".join([*parts, *([self.counterexample._repr_markdown_()] if self.counterexample else [])])
 
     def _repr_latex_(self) -> str:
-        rows = [self.claim._repr_latex_()[1:-1], *map(latex_text, self._lines())]
-        return "$$\\begin{aligned}\n&" + " \\\\\n&".join(rows) + "\n\\end{aligned}$$"
+        return aligned([formula(self.claim), *map(latex_text, self._lines())])

@@ -1,0 +1,1 @@
+"""Simulation studies and bootstraps: many samples, the same estimators on each, and a summary."""

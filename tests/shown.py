@@ -1,0 +1,37 @@
+"""One value of each kind that a user can be given, built on names of the test's choice."""
+
+import sympy as sp
+
+import cadlag as cl
+from cadlag import models, t
+
+
+def gallery(name):
+    N, Z = cl.CountingProcess(name), cl.Covariate(name, values=(0, 1))
+    Y, A, b = cl.AtRisk(N), cl.CumulativeHazard("A"), sp.Symbol(name + "b", real=True)
+    law = cl.Law({N: cl.Compensator(Y, against=A)})
+    Lambda, M = decomposition = cl.doob_meyer(N, law)
+    rows = {"time": [1, 2, 3, 4, 5, 6], "event": [name] * 5 + ["censored"], name: [0, 1, 0, 0, 1, 1]}
+    history = cl.EventHistory.from_frame(rows | {"group": [name, "other"] * 3})
+    graph = cl.StateGraph({(name, "ill"): 1, ("ill", "dead"): t})
+    paths = cl.simulate(graph, n=6, until=2, seed=1)
+    P = cl.ProductIntegral(graph.intensity_measure)
+    fit = cl.fit(cl.Law({N: Y * sp.Function(name + "f")(t) * sp.exp(b * Z)}), history)
+    refuted = cl.verify(cl.IsMartingale(M**2 - Lambda, law))
+    curves, states = models.KaplanMeier().fit(history, by="group"), models.AalenJohansen(graph).fit(paths)
+    replicated = {"estimators": {name: models.KaplanMeier()}, "replications": 4, "times": 1, "progress": False}
+    return [
+        *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),
+        *(law.filtration, N.jump_time(2), cl.censor(N, law, by=cl.Covariate("C", values=(0, 1), varying=True))),
+        *(graph, graph.counts, graph.intensity_measure, P, cl.ProductIntegral(-A)),
+        cl.MarkovRenewalKernel.from_hazards(graph),
+        *(refuted, refuted.claim, refuted.counterexample, cl.verify(cl.Equal(M, N - Lambda))),
+        *(cl.Equal(M, N), cl.verification.catalogue()["Greenwood"]),
+        *(history, paths, cl.lower(cl.total(N)), cl.lower(cl.total(N))(history)),
+        *(models.KaplanMeier(), models.NelsonAalen(), models.Estimator(cl.total(N), law, name=name)),
+        *(models.AalenJohansen(), curves, curves[name], models.Estimate(1, 0.5, 0, 2, name=name)),
+        *(states, states.occupation(), fit, fit.cumulative, fit.test({b: 0}), fit.diagnose(), fit.derivation),
+        models.attribute(models.AalenJohansen(graph).expression, P, [1, 2], paths),
+        cl.study(cl.Law({N: Y}), sizes=[5, 10], truth=sp.exp(-t), until=2, **replicated),
+        cl.bootstrap(history, **replicated),
+    ]
