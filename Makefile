@@ -18,7 +18,7 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.has-docs
-	$(BIN)/python -m sphinx -W --keep-going -q docs docs/_build/html
+	$(BIN)/python -m sphinx -W --keep-going -q -j auto docs docs/_build/html
 
 studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/calibration.py

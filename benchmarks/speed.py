@@ -149,6 +149,19 @@ def hawkes():
             yield f"Hawkes {name}, bytes per event, with {len(times):,}", peak_megabytes(run) * 1e6 / len(times), None
 
 
+def reading():
+    rng, n = np.random.default_rng(0), 200_000
+    entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1500, n), "D")
+    columns = {"time": rng.exponential(9, n).round(2), "event": rng.choice(["yes", "no"], n), "entry": entry}
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "table.csv"
+        pd.DataFrame({"id": np.arange(n), **columns, "age": rng.integers(20, 90, n)}).to_csv(file, index=False)
+        own = best_of(3, lambda: cl.read_table(file))
+        peer = best_of(3, lambda: pd.read_csv(file, parse_dates=["entry"]))
+    yield "read_table, s", own, None
+    yield "read_table over pandas.read_csv", own / peer, None
+
+
 def imports():
     def seconds(program):
         return best_of(7, lambda: subprocess.run([sys.executable, "-c", program], check=True))
@@ -161,7 +174,7 @@ def imports():
 def main():
     warnings.simplefilter("ignore")
     missed = False
-    for job in (tour_derivations, kaplan_meier, aalen_johansen, hawkes, imports):
+    for job in (tour_derivations, kaplan_meier, aalen_johansen, hawkes, reading, imports):
         for name, value, target in job():
             verdict = "" if target is None else f"target {target}" + ", MISSED" * (value > target)
             print(f"{name:52} {value:8.3f}  {verdict}")

@@ -83,6 +83,11 @@ def draw_paths(ax: Axes | None, times: NDArray[Any], values: Any, label: Any, un
     ax.set_xlabel(ax.get_xlabel() or time_label(unit))
     if label is not None:
         first.set(label=label, gid="labelled")
-        named = [x for x in ax.lines if x.get_gid() == "labelled" or not str(x.get_label()).startswith("_")]
-        legend(ax, named, [line.get_label() for line in named])
+        legend_of_lines(ax)
     return ax
+
+
+def legend_of_lines(ax: Axes) -> None:
+    """A legend of the lines that have a name, whoever drew them."""
+    named = [x for x in ax.lines if x.get_gid() is not None or not str(x.get_label()).startswith("_")]
+    legend(ax, named, [line.get_label() for line in named])

@@ -1,15 +1,22 @@
+import os
+import sys
+from pathlib import Path
+
 import cadlag
+
+sys.path.append(str(Path(__file__).parent / "_extensions"))
+os.environ["TQDM_DISABLE"] = "1"  # a progress bar writes to stderr, which fails a page
 
 project = "cadlag"
 release = cadlag.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline", "course"]
 exclude_patterns = ["_build", "jupyter_execute"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
-nb_execution_timeout = 120
+nb_execution_timeout = 300
 nb_output_stderr = "error"
 nb_render_markdown_format = "myst"
 
@@ -22,3 +29,7 @@ html_title = "cadlag"
 html_show_copyright = False
 html_static_path = ["_static"]
 html_css_files = ["outputs.css"]
+
+
+def setup(app):
+    app.extensions["sphinx-mathjax-offline"].parallel_read_safe = True  # it only copies files, and does not say so

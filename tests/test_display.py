@@ -10,6 +10,7 @@ import cadlag as cl
 from cadlag import integral, t, total
 
 Lambda, M = cl.doob_meyer(N, general)
+SHARE = (total(N) / total(Y)).named("p")
 
 
 @pytest.mark.parametrize(
@@ -21,6 +22,8 @@ Lambda, M = cl.doob_meyer(N, general)
         (integral(total(Y) / total(Y), A), "∫ 1{ΣY > 0} dA"),
         (t * integral(t * N.left, N), "t·(∫ s·N₋ dN)"),
         (1 / (mu * (1 - A.jump)), "1/(μ·(1 − ΔA))"),
+        (SHARE**2 * (1 - SHARE), "p²·(1 − p),  where p = ΣN/ΣY"),
+        (SHARE * total(N), "(ΣN)²/ΣY"),
         (N.jump_time(2), "inf{t : N ≥ 2}"),
     ],
 )
@@ -35,6 +38,29 @@ def test_a_derivation_reads_line_by_line():
         "mean at an atom  │ E[Δ[M] | F₋] = Y·(1 − ΔA)·ΔA",
         "integrate        │ ⟨M⟩ = ∫ Y·(1 − ΔA) dA",
     ]
+
+
+def test_the_sum_of_marks_keeps_its_name():
+    marked = cl.CountingProcess("N", marks=("a", "b"))
+    steps = str(cl.doob_meyer(marked, cl.Law({marked: {"a": 1, "b": 2}}))[1].derivation)
+    assert "N = N_a + N_b" in steps
+    assert steps.endswith("M = N − Λ")
+
+
+@pytest.mark.parametrize(
+    ("value", "shown"),
+    [
+        ((N + 1) / (t + 1), r"\frac{N + 1}{t + 1}"),
+        (mu * (N + 1) / (t * (t + 1)), r"\frac{\mu\,\left(N + 1\right)}{t\,\left(t + 1\right)}"),
+        (mu * integral(Y, t), r"\mu\,\int_{0}^{t} Y \,ds"),
+        (total(Y * N) ** 2, r"{\left({\textstyle\sum}\left(Y\,N\right)\right)}^{2}"),
+        (cl.Process(sp.sqrt(N + 1)), r"\sqrt{N + 1}"),
+        (7 * (N > 1), r"7 \cdot\,\mathbf{1}\{N > 1\}"),
+        (cl.ProductIntegral(-A - N), r"\prod_{(0,t]}\left(1 - d\left(N + A\right)\right)"),
+    ],
+)
+def test_latex_has_the_brackets_that_it_needs_and_no_more(value, shown):
+    assert cl.latex(value).splitlines()[1] == shown
 
 
 def test_latex():

@@ -102,6 +102,12 @@ def test_a_path_is_drawn_with_its_jumps_upright():
     assert len(cl.lower(N - cl.integral(Y, t))(FIVE).plot().lines) == 5
 
 
+def test_curves_and_paths_share_a_legend():
+    ax = models.KaplanMeier().fit(FIVE).plot(label="_first")
+    cl.lower(S_hat)(FIVE).plot(ax, label="second")
+    assert [x.get_text() for x in ax.get_legend().get_texts()] == ["_first", "second"]
+
+
 def test_a_path_with_no_end_asks_for_one():
     with pytest.raises(ValueError, match="until="):
         cl.lower(cl.Process(t))().plot()

@@ -172,3 +172,11 @@ def test_an_undefined_value_warns():
 def test_bad_calls_name_the_cure(run, error, words):
     with pytest.raises(error, match=words):
         run()
+
+
+def test_params_may_name_any_unknown_of_the_law():
+    law, history = cl.zoo.marked(), cl.EventHistory.from_times([1, 2], until=3, marks=[1, 2])
+    first = cl.lower(law[law.components[0]])
+    assert first(history, {"mu_1": 2, "mu_2": 5})(3) == pytest.approx(6)
+    with pytest.raises(ValueError, match="'mu_3', which is not among the unknowns"):
+        first(history, {"mu_1": 2, "mu_3": 5})

@@ -178,3 +178,19 @@ def test_the_misprinted_volterra_solution():
     P = cl.ProductIntegral(U)
     assert cl.lower(cl.volterra(U, W, initial=1))(exact=True)(1) == Fr(1, 2)
     assert cl.lower(W + P * integral(1 / P, W))(exact=True)(1) == Fr(-1, 2)
+
+
+def test_a_condition_and_a_denominator_inform_each_other():
+    assert verify(IsMartingale(A_hat - integral(total(Y) > 0, A), general), "symbolic")
+    assert verify(IsMartingale(A_hat - integral(total(Y) > 1, A), general), "symbolic").holds is None
+
+
+def test_a_sum_of_positive_risks_is_zero_only_if_nobody_is_at_risk():
+    G, b = cl.Covariate("G", values=(0, 1)), sp.Symbol("b", real=True)
+
+    def vanishes_with(risk):
+        return Equal(total(Y * G) * (total(Y * risk) / total(Y * risk)), total(Y * G))
+
+    assert verify(vanishes_with(sp.exp(b * G)), "symbolic")
+    assert verify(vanishes_with(1 + b * G), "symbolic").holds is None
+    assert verify(vanishes_with(1 + b * G), "exact", params={b: -1}).holds is False

@@ -22,12 +22,14 @@ _MOST_CELLS = 256
 _LARGEST_TO_SIMPLIFY = 120
 
 Rewrite = Callable[[sp.Expr], sp.Expr]
+#: An expression, and what is known not to be 0 where it applies.
+Case = tuple[sp.Expr, tuple[sp.Expr, ...]]
 
 
 @lru_cache(maxsize=16384)
 def is_zero(x: sp.Expr, facts: Facts, *, thorough: bool = False) -> bool:
     """Whether x is 0 in every case. ``thorough`` also tries sympy's slower identities for special functions."""
-    pending: list[tuple[sp.Expr, tuple[sp.Expr, ...]]] = [(x, ())]
+    pending: list[Case] = [(x, ())]
     for _ in range(_MOST_CASES):
         if not pending:
             return True
@@ -50,7 +52,7 @@ def is_zero(x: sp.Expr, facts: Facts, *, thorough: bool = False) -> bool:
             pending += [(use(without), tuple(map(use, nonzero))) for use in _ways_to_vanish(bottom, facts, shared)]
             pending.append((substitute(case, {branch: OneOver(bottom)}), (*nonzero, bottom)))
         elif isinstance(branch, Relational):
-            pending += [(part, nonzero) for part in _by_sign(case, branch.lhs - branch.rhs, facts)]
+            pending += _by_sign(case, nonzero, branch.lhs - branch.rhs, facts)
         else:
             pending.append((substitute(case, {branch: in_pieces(branch)}), nonzero))
     return False
@@ -68,7 +70,7 @@ def _simplifies_to_zero(x: sp.Expr) -> bool:
     return bool(with_stand_ins(simplify, x) == 0)
 
 
-def _by_sign(x: sp.Expr, gap: sp.Expr, facts: Facts) -> Iterator[sp.Expr]:
+def _by_sign(x: sp.Expr, nonzero: tuple[sp.Expr, ...], gap: sp.Expr, facts: Facts) -> Iterator[Case]:
     """x where the gap is 0, negative and positive, with every condition that this settles replaced by its truth."""
     least = 1 if gap.is_integer else 0
     size = sp.Dummy(nonnegative=True) + 1 if least else sp.Dummy(positive=True)
@@ -82,7 +84,10 @@ def _by_sign(x: sp.Expr, gap: sp.Expr, facts: Facts) -> Iterator[sp.Expr]:
                 if offset.is_number and (truth := relation.func(sign * value + offset, 0)) in (sp.true, sp.false):
                     settled[relation] = truth
         case = substitute(x, settled)
-        yield from (use(case) for use in _ways_to_vanish(gap, facts, False)) if value == 0 else [case]
+        if value == 0:
+            yield from ((use(case), tuple(map(use, nonzero))) for use in _ways_to_vanish(gap, facts, False))
+        else:
+            yield case, (*nonzero, gap)
 
 
 def _ways_to_vanish(x: sp.Expr, facts: Facts, sample_level: bool) -> Iterator[Rewrite]:
@@ -115,10 +120,11 @@ def _empty_cells(x: sp.Expr, facts: Facts) -> sp.Expr | None:
     """If x is a total of terms that are never negative, the indicator of the subjects whose term is positive."""
     summand = sp.S.Zero
     for term in sp.Add.make_args(x):
-        number, node = term.as_coeff_Mul()
+        factors = sp.Mul.make_args(term)
+        node = sp.Mul(*(factor for factor in factors if surface(factor)))
         if not isinstance(node, Total):
             return None
-        summand += number * node.args[0]
+        summand += sp.Mul(*(factor for factor in factors if factor != node)) * node.args[0]
     variables = ordered(filter(finite_values, surface(summand)))
     cells = list(itertools.islice(itertools.product(*map(finite_values, variables)), _MOST_CELLS + 1))
     if len(cells) > _MOST_CELLS:

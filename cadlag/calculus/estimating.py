@@ -234,7 +234,7 @@ class Likelihood:
         for symbol, equation in zip(self.symbols, self.equations, strict=True):
             yield Step("estimating equation", shown("entry", _word("U"), symbol), equation)
         for key, estimate in self.cumulative.items():
-            yield Step("estimating equation", shown("hat", _cumulative(key)), estimate)
+            yield Step("estimating equation", _cumulative(key, "hat"), estimate)
         if self.symbols:
             inverse, error = shown("inverse", _word("I")), shown("less", _word("θ̂"), _word("θ"))
             slope = shown("minus slope", _word("U"), _word("θ"))
@@ -244,7 +244,7 @@ class Likelihood:
             sandwich = shown("dot", shown("dot", inverse, shown("square", _word("U"))), shown("transpose", inverse))
             yield Step("limit", error, shown("normal", sandwich if self.objective is None else inverse), "≈")
         for key, own in self._increments.items():
-            error = shown("less", shown("hat", _cumulative(key)), _cumulative(key))
+            error = shown("less", _cumulative(key, "hat"), _cumulative(key))
             yield Step(
                 "limit, given θ" if self.symbols else "limit", error, shown("normal", Total(covariation(own, own))), "≈"
             )
@@ -282,5 +282,6 @@ def _column(entries: list[sp.Expr]) -> sp.Expr:
     return entries[0] if len(entries) == 1 else shown_matrix([entries])
 
 
-def _cumulative(key: sp.Expr) -> sp.Expr:
-    return Stieltjes(key, t) if key.args[0] == t else key
+def _cumulative(key: sp.Expr, mark: str | None = None) -> sp.Expr:
+    written = key if mark is None else shown(mark, key)
+    return Stieltjes(written, t) if key.args[0] == t else written

@@ -26,6 +26,7 @@ from cadlag.expressions.typesetting import aligned, formula
 from cadlag.filtrations.filtration import unadapted_parts
 from cadlag.processes.law import Compensator, Law, Martingale
 from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
+from cadlag.processes.primitives import CountingProcess
 
 P = TypeVar("P", bound=Process)
 
@@ -101,8 +102,11 @@ class Blackboard:
             add_terms((measure, tidy(c, self.setting.facts)) for measure, c in mean.continuous.items()),
             tidy(mean.jump, self.setting.facts),
         )
-        self.write("mean off atoms", shown("expect", shown("d", x)), self._on_measures(mean))
-        if self.setting.has_ties or mean.jump != 0:
+        has_atoms = self.setting.has_ties or mean.jump != 0
+        line = shown("expect", shown("d", x)), self._on_measures(mean)
+        if has_atoms or not any(step.before == line[0] and text(step.after) == text(line[1]) for step in self.steps):
+            self.write("mean off atoms" if has_atoms else "mean", *line)
+        if has_atoms:
             self.write("mean at an atom", shown("expect", shown("Δ", x)), mean.jump)
         return mean
 
@@ -190,8 +194,12 @@ def doob_meyer(process: Any, law: Law) -> Decomposition:
         drift = MatrixProcess(matrix(t).applyfunc(lambda x: doob_meyer(x, law)[0](t)), matrix.states).named("Λ")
         return Decomposition(drift, (matrix - drift).named("M"))
     board, (x,) = Blackboard.of(require_law(law), process)
-    body = assemble(board.drift(x, board.differential(x)), board.setting.facts)
     mark = count_subscript(x)
+    if isinstance(process, CountingProcess) and x.is_Add:  # the sum of its marks, which keeps its name
+        key = process._keys[0][:1]
+        board.name(x, key[0].name)
+        mark = count_subscript(Count(sp.Tuple(*key), t))
+    body = assemble(board.drift(x, board.differential(x)), board.setting.facts)
     names = ("", "") if mark is None else ("Λ" + mark, "M" + mark)
     board.name(body, names[0])
     board.write("integrate", body if names[0] else shown("compensator", x), body)

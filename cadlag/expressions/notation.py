@@ -74,11 +74,15 @@ class Notation:
         for known, name in self.names:
             if not (spell_out and known == x):
                 table[known] = Name(Str(name))
+                if known.is_Mul and known.args[0].is_Rational and known.args[0] > 0:
+                    table.setdefault(-known, -table[known])
                 try:
                     table.setdefault(left_limit(known), Left(table[known]))
                 except CannotDerive:
                     continue
-        sums = sorted((known for known in table if known.is_Add), key=lambda known: -len(known.args))
+        longest_first = sorted(table, key=lambda known: -len(known.args))
+        sums = [known for known in longest_first if known.is_Add]
+        products = [known for known in longest_first if known.is_Mul and not known.args[0].is_number]
 
         def visit(part: sp.Basic) -> sp.Basic:
             if part in table:
@@ -92,6 +96,14 @@ class Notation:
                     ratios = {terms.get(term, 0) / coefficient for term, coefficient in own.items()}
                     if len(ratios) == 1 and (ratio := ratios.pop()) != 0:
                         return ratio * table[known] + visit(part - ratio * known)
+            if part.is_Mul:
+                powers = part.as_powers_dict()
+                for known in products:
+                    own = known.as_powers_dict()
+                    ratios = {sp.S(powers.get(base, 0)) / power for base, power in own.items()}
+                    if len(ratios) == 1 and (ratio := ratios.pop()).is_Rational and ratio > 0:
+                        rest = (base**power for base, power in powers.items() if base not in own)
+                        return table[known] ** ratio * visit(sp.Mul(*rest))
             args = [visit(arg) for arg in part.args]
             # A name has no t in it, and an integral against such a constant would vanish.
             return sp.Expr.__new__(part.func, *args) if isinstance(part, Timed | Shown | Equation) else part.func(*args)

@@ -61,8 +61,13 @@ class _Blackboard:
         if isinstance(x, _UNITS) or (x.is_Integer and x >= 0):
             simple = not (isinstance(x, nodes.Left) and self.style == 0 and isinstance(x.args[0], nodes.Total))
         else:
-            simple = isinstance(x, nodes.Total) and (self.style == 1 or x.args[0] == 1)
+            simple = isinstance(x, nodes.Total) and (x.args[0] == 1 or self._is_dotted(x))
         return str(self._print(x)) if simple else self._fill("group", self._print(x))
+
+    def _is_dotted(self, x: nodes.Total) -> bool:
+        """LaTeX marks the total of one letter with a dot, and puts a summation sign before anything longer."""
+        summand = _with_states_at_risk(x.args[0])
+        return self.style == 1 and isinstance(summand.args[0] if isinstance(summand, nodes.Jump) else summand, _UNITS)
 
     def _factor(self, x: sp.Basic) -> str:
         """x as a factor of a product."""
@@ -150,12 +155,22 @@ class _Blackboard:
         else:
             above[abs(number)] += 1
 
-        def side(powers: Counter[sp.Expr]) -> list[str]:
+        def side(powers: Counter[sp.Expr], alone: bool) -> list[str]:
             bases = sorted(powers.keys() - {sp.S.One}, key=_factor_rank)
-            return [self._factor(b) if powers[b] == 1 else self._power(b, powers[b]) for b in bases]
+            factors = [self._factor(b) if powers[b] == 1 else self._power(b, powers[b]) for b in bases]
+            # In LaTeX a fraction's bar does the work of brackets, and so does the differential that ends a product.
+            bare = bases and ((alone and len(bases) == 1) or isinstance(bases[-1], nodes.Stieltjes))
+            if self.style == 1 and bare and powers[bases[-1]] == 1:
+                factors[-1] = self._print(bases[-1])
+            return factors
 
-        times = self._fill("times")
-        top, bottom = times.join(guards + side(above)) or "1", side(below)
+        times, bottom = self._fill("times"), side(below, True)
+        factors = side(above, bool(bottom) and not guards)
+        numeral = factors[:1] if factors and factors[0][0].isdigit() and self.style == 1 else []
+        factors = [*numeral, *guards, *factors[len(numeral) :]]
+        if numeral and len(factors) > 1 and factors[1].startswith(r"\mathbf{1}"):
+            factors[0] += r" \cdot"
+        top = times.join(factors) or "1"
         if len(bottom) > 1 and self.style == 0:
             bottom = [self._fill("group", times.join(bottom))]
         result = self._fill("over", top, times.join(bottom)) if bottom else top
@@ -167,6 +182,8 @@ class _Blackboard:
 
     def _power(self, base: sp.Expr, power: Any) -> str:
         power = sp.sympify(power)
+        if power == sp.S.Half:
+            return self._fill("root", self._print(base) if self.style == 1 else self._tight(base))
         if self.style == 1:
             return f"{{{self._tight(base)}}}^{{{self._print(power)}}}"
         return self._tight(base) + {2: "²", 3: "³", 4: "⁴"}.get(power, "^" + self._tight(power))
@@ -220,7 +237,8 @@ class _Blackboard:
         summand = _with_states_at_risk(x.args[0])
         if summand == 1:
             return "n"
-        return self._fill("total", self._print(summand) if isinstance(summand, nodes.Jump) else self._tight(summand))
+        written = self._print(summand) if isinstance(summand, nodes.Jump) else self._tight(summand)
+        return self._fill("total" if self._is_dotted(x) else "summed", written)
 
     def _print_ClusterTotal(self, x: nodes.ClusterTotal) -> str:
         return self._fill("group", self._fill("cluster", self._words(x.args[1].name), self._factor(x.args[0])))
@@ -261,7 +279,7 @@ class _Blackboard:
         return self._fill("integral", self._limits(x), integrand, integrator, self._print(x.time))
 
     def _print_Product(self, x: nodes.Product) -> str:
-        negative = x.integrator.as_coeff_Mul()[0].is_negative
+        negative = all(term.as_coeff_Mul()[0].is_negative for term in sp.Add.make_args(x.integrator))
         integrator = self._inside(-x.integrator if negative else x.integrator, self._integrator)[1]
         sign = self._fill("minus") if negative else "+"
         return self._fill("product", self._limits(x), sign, integrator, self._print(x.time))

@@ -15,6 +15,8 @@ TEMPLATES = {
     "left": ("{0}₋", "{{{0}}}_{{-}}"),
     "jump": ("Δ{0}", r"\Delta {0}"),
     "total": ("Σ{0}", r"{{{0}}}_{{\bullet}}"),
+    "summed": ("Σ{0}", r"{{\textstyle\sum}}{0}"),
+    "root": ("√{0}", r"\sqrt{{{0}}}"),
     "indicator": ("1{{{0}}}", r"\mathbf{{1}}\{{{0}\}}"),
     "if": ("({1} if {0} else {2})", r"\left({1} \text{{ if }} {0} \text{{ else }} {2}\right)"),
     "nonzero": ("{0} ≠ 0", r"{0} \neq 0"),

@@ -118,11 +118,16 @@ class Curve(Tabled):
         """The summary at every event time, with ``time`` as a column."""
         return self.summary(self._events._atoms(exact=False)[0], level).reset_index()
 
-    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95, at_risk: bool = True) -> "Axes":
-        """Draw the curve, its pointwise interval unless ``level`` is None, and the numbers at risk below the axis."""
+    def plot(
+        self, ax: "Axes | None" = None, *, level: float | None = 0.95, at_risk: bool = True, label: str | None = None
+    ) -> "Axes":
+        """Draw the curve, its pointwise interval unless ``level`` is None, and the numbers at risk below the axis.
+
+        A ``label`` puts it in the legend.
+        """
         from cadlag.models.plots import plot_curves
 
-        return plot_curves({None: self}, None, ax, level, at_risk)
+        return plot_curves({label: self}, None, ax, level, at_risk)
 
     @property
     def _unit(self) -> str | None:

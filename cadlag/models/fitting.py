@@ -298,6 +298,13 @@ class Fit(Tabled):
         """The summary, with its index as columns."""
         return self.summary(level).reset_index()
 
+    def _displayed(self) -> "pd.DataFrame":
+        table = self.summary()
+        if "p_value" in table:
+            signed = self._problem.signs != 0
+            table["p_value"] = ["" if skip else f"{p:.4g}" for skip, p in zip(signed, table["p_value"], strict=True)]
+        return table
+
     def _notes(self) -> list[str]:
         likelihood = "" if self.log_likelihood is None else f", log-likelihood {self.log_likelihood:.6g}"
         return [
@@ -380,8 +387,8 @@ class Fit(Tabled):
 
         if not self.cumulative:
             return self.diagnose().plot(ax)
-        several = len(self.cumulative) > 1
-        ax = plot_curves(self.cumulative, "function" if several else None, ax, 0.95, False)
-        if several:
-            ax.set_ylabel("cumulative estimate")
+        if len(self.cumulative) == 1:
+            return next(iter(self.cumulative.values())).plot(ax, at_risk=False)
+        ax = plot_curves(self.cumulative, "function", ax, 0.95, False)
+        ax.set_ylabel("cumulative estimate")
         return ax

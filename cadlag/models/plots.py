@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cadlag.data.columns import Array
-from cadlag.figures import COLOURS, GUIDE, axes, draw_paths, legend, line_styles, time_label, traced
+from cadlag.figures import COLOURS, GUIDE, axes, draw_paths, legend, legend_of_lines, line_styles, time_label, traced
 from cadlag.models.curves import Curve, round_times
 from cadlag.models.intervals import normal_interval
 
@@ -29,7 +29,7 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
     for (group, curve), style in zip(curves.items(), line_styles(ax), strict=False):
         times, sides = _traced(curve)
         values, errors = curve(sides), curve.std_error(sides)
-        label = estimator.name if by is None else str(group)
+        label = estimator.name if group is None else str(group)
         lines += ax.plot(times, values, label=label, gid="cadlag", **style)
         if level is not None:
             ax.fill_between(
@@ -49,9 +49,11 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
         ax.set_ylim(-0.02, 1.02)
     if by is not None:
         legend(ax, lines, list(curves), by)
+    elif None not in curves:
+        legend_of_lines(ax)
     if at_risk:
         rows = [
-            ("" if by is None else str(g), c, x.get_color()) for (g, c), x in zip(curves.items(), lines, strict=True)
+            ("" if g is None else str(g), c, x.get_color()) for (g, c), x in zip(curves.items(), lines, strict=True)
         ]
         _risk_table(ax, [row for row in rows if row[1].at_risk(row[1]._path._grid.times).any()], ticks, drawn)
     return ax

@@ -17,7 +17,7 @@ from cadlag.expressions.limits import left_limit, rewrite
 from cadlag.expressions.nodes import CovariateValue, Stack, Stieltjes, Window, t
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
-from cadlag.expressions.reading import plain
+from cadlag.expressions.reading import plain, read
 from cadlag.expressions.structure import (
     is_random,
     is_step,
@@ -84,7 +84,8 @@ class Lowered:
         """
         if not isinstance(history, EventHistory | None):
             raise TypeError(f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
-        given = by_symbol(params, self._expr)
+        laws = () if self._written is None or self._shape else read(self._written).laws
+        given = by_symbol(params, sp.Tuple(self._expr, *laws))
         path = Path(self._expr, history, given, exact, Grid.of(history), self._shape, written=self._written)
         path._runner  # noqa: B018 (bad input is refused now, and not at the first use)
         return path
