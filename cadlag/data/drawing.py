@@ -36,7 +36,7 @@ def draw_follow_up(history: "EventHistory", ax: Axes | None, most: int) -> Axes:
         for name, (ends, style) in marks.items()
         if ends.any()
     }
-    ticks = np.unique(np.linspace(0, len(chosen) - 1, min(len(chosen), 12)).round().astype(int))
+    ticks = np.arange(0, len(chosen), -(-len(chosen) // 12))
     ax.set_yticks(ticks, map(str, history._per_subject(history._subject_names)[chosen[ticks]]), parse_math=False)
     ax.set_ylim(len(chosen) - 0.3, -0.7)
     ax.set_xlabel(time_label(history.unit))

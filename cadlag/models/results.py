@@ -57,6 +57,9 @@ class Estimate(Tabled):
         row = {"estimate": self.value, "std_error": self.std_error, "lower": self.lower, "upper": self.upper}
         return pd.DataFrame(row, index=pd.Index([self.name], name="quantity"))
 
+    def _displayed(self) -> "pd.DataFrame":
+        return self.summary().drop(columns=["std_error"] * math.isnan(self.std_error))
+
     def to_frame(self) -> "pd.DataFrame":
         """The same row, with the name as a column."""
         return self.summary().reset_index()
