@@ -90,7 +90,10 @@ def refractory(dead_time: float = 1) -> Law:
 
 
 def cox() -> Law:
-    """λ = W mu, where W is latent and gamma with mean 1 and variance theta: the simplest Cox process."""
+    """λ = W mu, where W is latent and gamma with mean 1 and variance theta: the simplest Cox process.
+
+    This is not Cox's regression, whose intensity is ``Y * alpha(t) * exp(beta * Z)``.
+    """
     from sympy.stats import Gamma
 
     mu, theta = _positive("mu theta")

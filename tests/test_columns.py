@@ -160,3 +160,40 @@ def test_nullable_and_categorical_columns(library):
     curves = models.KaplanMeier().fit(history, by="dose")
     assert [(level, curve(2)) for level, curve in curves.items()] == [("low", 1), ("high", 0.5)]
     assert cl.lower(total(cl.Covariate("x")))(history)(0) == 3
+
+
+def test_no_is_censoring_beside_other_words_too():
+    def counts(events, **options):
+        return cl.EventHistory.from_frame({"time": range(1, len(events) + 1), "event": events}, **options).causes
+
+    assert counts(["yes", "no", "unknown"]) == ("unknown", "yes")
+    assert counts(["yes", "no", "lost"], censored=["no", "lost"]) == ("yes",)
+    for options in ({}, {"censored": "lost"}):
+        with pytest.raises(cl.DataError, match=r"censored=\['lost', 'no'\]"):
+            counts(["yes", "no", "lost"], **options)
+
+
+def test_an_empty_end_is_not_to_be_dropped():
+    with pytest.raises(cl.DataError, match="let them be censored"):
+        cl.EventHistory.from_frame({"time": [1, None], "event": [1, 0]})
+
+
+def test_dates_of_eight_digits_are_not_subtracted():
+    table = {"entry": [20191231], "time": [20200101], "event": [1]}
+    with pytest.raises(cl.DataError, match="%Y%m%d"):
+        cl.EventHistory.from_frame(table, entry="entry", origin="entry")
+    assert len(cl.EventHistory.from_frame(table, entry="entry", origin=0)) == 1
+
+
+def test_groups_that_differ_in_case_alone_give_a_warning():
+    with pytest.warns(UserWarning, match="both 'Drug' and 'drug'"):
+        cl.EventHistory.from_frame({"time": [1, 2], "event": [1, 1], "arm": ["drug", "Drug"]}).split("arm")
+
+
+def test_a_level_of_a_column_of_words_is_an_indicator():
+    history, arm = cl.datasets.drug6mp(), cl.Covariate("Arm")
+    treated = cl.lower(cl.Covariate("treated"))(history)(1)
+    assert list(cl.lower(2 * (arm == "6-MP") + (arm != "placebo"))(history)(1)) == list(3 * treated)
+    assert arm not in ["placebo"]
+    with pytest.raises(cl.DataError, match=r"never 'plasebo'\. Did you mean 'placebo'"):
+        cl.lower(1 * (arm == "plasebo"))(history)

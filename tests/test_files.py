@@ -227,3 +227,33 @@ def test_wrong_names_suggest_the_nearest(tmp_path):
         cl.read_table(tmp_path / "trial.xlsx", sheet="Patient")
     with pytest.raises(cl.DataError, match="Did you mean 'dose'"):
         cl.read_table(tmp_path / "trial.xlsx", replace={"dosis": {3: 4}})
+
+
+def parquet(**columns):
+    return pd.DataFrame(columns).to_parquet()
+
+
+@pytest.mark.parametrize("key", [999, "999", 999.0])
+@pytest.mark.parametrize("content", ["a,age\n1,999.00\n2,50.5", "a;age\n1;999,0\n2;50,5", parquet(age=[999, 50.5])])
+def test_a_number_is_replaced_however_it_is_written(content, key):
+    np.testing.assert_array_equal(read(content, replace={key: None})["age"], [np.nan, 50.5])
+
+
+def test_two_columns_cannot_have_opposite_orders_of_dates():
+    content = "in,out\n13/01/2020,02/03/2020\n01/02/2020,03/25/2020"
+    with pytest.raises(cl.DataError, match=r"day first, as '13/01/2020' in cell A2.*'03/25/2020' in cell B3"):
+        read(content)
+    assert list(read(content, text=["OUT"])["out"]) == ["02/03/2020", "03/25/2020"]
+
+
+def test_labels_that_look_like_numbers_stay_labels():
+    assert list(read("id,time\n1.1,1.1\n1.10,1.10").to_numpy().ravel()) == ["1.1", 1.1, "1.10", 1.1]
+    assert read("zip,land,x\n01067,NA,1\n10115,,2", text=["zip", "land"]).loc[0].tolist() == ["01067", "NA", 1]
+    stored = read(parquet(zip=["01067", "10115"], land=["NA", "EU"], time=["1.5", "NA"]))
+    assert stored.loc[0].tolist() == ["01067", "NA", 1.5]
+    assert stored["time"].isna().tolist() == [False, True]
+
+
+def test_one_bad_duration_is_blamed_alone():
+    with pytest.raises(cl.DataError, match=r"not a duration in row 2 \('1 year 2 months', cell A4"):
+        cl.EventHistory.from_frame(read("time,event\n6 months,1\n2 years,0\n1 year 2 months,1"))

@@ -3,6 +3,7 @@
 import datetime
 import difflib
 import re
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cadlag.data.words import folded
+from cadlag.data.words import folded, truth
 from cadlag.errors import DataError
 
 Array = NDArray[Any]
@@ -89,7 +90,8 @@ def level_orders(table: Any) -> dict[Hashable, list[Any]]:
 def column_name(columns: Mapping[Hashable, Array], name: Hashable) -> Hashable:
     """The name as the table spells it. Case, spaces and underscores matter only where they tell columns apart."""
     if not isinstance(name, Hashable):
-        raise TypeError(f"Expected the name of a column, and got a {type(name).__name__}. Put the values in the table.")
+        cure = "Put the values in the table, and join several columns into one."
+        raise TypeError(f"Expected the name of one column, and got a {type(name).__name__}. {cure}")
     alike = [] if name in columns else [other for other in columns if folded(other) == folded(name)]
     return alike[0] if len(alike) == 1 else name
 
@@ -101,13 +103,37 @@ def nearest(name: Any, options: Iterable[Any]) -> str:
     return f" Did you mean {known[near[0]]!r}?" if near else ""
 
 
-def pick(columns: Mapping[Hashable, Array], name: Hashable, cure: str) -> Array:
-    """The named column, which must exist and have no missing value."""
+def pick(
+    columns: Mapping[Hashable, Array], name: Hashable, cure: str, gaps: str = "Fill them in, or drop those rows first."
+) -> Array:
+    """The named column, which must exist and have no missing value. ``site[Köln]`` is 1 where ``site`` is Köln."""
     if (name := column_name(columns, name)) not in columns:
+        if (match := re.fullmatch(r"(.+?)\[(.+)\]", str(name), re.DOTALL)) is not None:
+            return _indicator(match[1], pick(columns, match[1], cure), match[2])
         raise DataError(f"There is no column {name!r}.{nearest(name, columns)} The columns are {list(columns)}. {cure}")
     column = columns[name]
-    refuse(_missing(column), f"Column {name!r} has missing values", "Fill them in, or drop those rows first.")
+    refuse(_missing(column), f"Column {name!r} has missing values", gaps)
     return column
+
+
+def _indicator(name: str, column: Array, level: str) -> Array:
+    labels, codes = as_codes(column)
+    if column.dtype.kind == "b" and truth(level) is not None:
+        return np.asarray(column == truth(level))
+    if level not in (words := list(map(str, labels))):
+        raise DataError(f"Column {name!r} is never {level!r}.{nearest(level, words)} Its values are {labels[:12]}.")
+    warn_of_twins(name, labels)
+    return np.asarray(codes == words.index(level))
+
+
+def warn_of_twins(name: Hashable, labels: list[Any]) -> None:
+    """Warn of labels that differ only in case or spaces. A code of one or two letters may mean to."""
+    seen: dict[Any, str] = {}
+    for label in (x for x in labels if isinstance(x, str) and len(x.strip()) > 2):
+        if (first := seen.setdefault(folded(label), label)) != label:
+            message = f"Column {name!r} has both {first!r} and {label!r}, which count as two."
+            warnings.warn(f"{message} If they are one, spell them alike, as with replace= in read_table.", stacklevel=4)
+            return
 
 
 def _missing(column: Array) -> Array:
@@ -141,7 +167,9 @@ def is_duration(column: Array) -> bool:
 
 
 def _refuse_text(name: Hashable, column: Array, timed: bool) -> None:
-    wrong = np.array([not isinstance(x, Real | Decimal | np.bool_) for x in column], dtype=bool)
+    durations = any(isinstance(x, datetime.timedelta) for x in column)
+    fitting = datetime.timedelta if durations else Real | Decimal | np.bool_
+    wrong = np.array([not isinstance(x, fitting) for x in column], dtype=bool)
     if not wrong.any():
         return
     words = wrong & np.array([not re.fullmatch(r"\s*-?[0-9]*[.,]?[0-9]*\s*", str(x)) for x in column], dtype=bool)
@@ -151,8 +179,13 @@ def _refuse_text(name: Hashable, column: Array, timed: bool) -> None:
         cure += f" If the sign marks a censored time, pass censoring_mark={mark[1] or mark[2]!r} to from_frame."
     elif re.match(r"\s*\d+([-/.])\w+\1\d+", first):
         cure += " read_table reads dates, and so does pandas.to_datetime."
+    elif re.fullmatch(r"\s*[$€£¥]\s*-?[\d.,]+\s*|\s*-?[\d.,]+\s*[%$€£¥]\s*", first):
+        cure = "Remove the sign of the unit, as by giving the column a plain number format in the spreadsheet."
     elif words.all() and not timed:
-        cure = "A category must be coded as 0 and 1, in a column for each level but one."
+        cure = f"For a category, use one level's indicator, as in Covariate({name!r}) == {first!r}."
+    if durations:
+        cure = "Give it as one amount with its unit, such as '14 months'."
+        refuse(wrong, f"Column {name!r} holds what is not a duration", cure, column)
     refuse(words, f"Column {name!r} holds what is not a number", cure, column)
     refuse(wrong, f"Column {name!r} holds numbers as text", "Convert it, as with pandas.to_numeric.", column)
 

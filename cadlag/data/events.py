@@ -17,11 +17,15 @@ from cadlag.errors import DataError
 _UNEVENTFUL = r"none|no event|living|survived|surviving|active|ongoing|lost.*|withdr[ae]wn?|dropout"
 _ALIVE = r"(still )?alive.*"
 #: Names of columns whose 1 may well mean that nothing happened.
-_INVERTED = r"(is )?(censored|alive|survived)\??"
+_INVERTED = r"(is )?(censored|alive|survived|active)\??"
 
 
 def means_censoring(value: Any) -> bool:
-    return folded(value) in (0, "0", *CENSORING_WORDS)
+    return folded(value) in (0, "0") or _is_word_for_censoring(value)
+
+
+def _is_word_for_censoring(value: Any) -> bool:
+    return folded(value) in CENSORING_WORDS or (isinstance(value, str) and len(value) > 1 and truth(value) is False)
 
 
 def event_codes(
@@ -47,6 +51,11 @@ def event_codes(
             raise DataError(
                 f"Column {name!r} has the values {values[:8]}, and none is censored={censored!r}. Correct the code. "
                 "If no row is censored, list the causes with causes=."
+            )
+        for word in (x for x in found if listed is None and x not in censoring and _is_word_for_censoring(x)):
+            raise DataError(
+                f"Column {name!r} also has {word!r}, which would count as an event. If it is censoring too, pass "
+                f"censored={[*named, word]!r}. If it is an event, list the events with causes=."
             )
     labels = tuple(dict.fromkeys(x for x in found if x not in censoring)) if listed is None else listed
     number = {label: k for k, label in enumerate(labels, start=1)} | dict.fromkeys(censoring, 0)
@@ -76,7 +85,7 @@ def _stripped(label: Any) -> Any:
 
 
 def _require_a_clear_code(name: Hashable, values: list[Any], position: Array, column: Array) -> None:
-    pattern = _ALIVE if any(map(means_censoring, values)) else f"{_ALIVE}|{_UNEVENTFUL}"
+    pattern = _ALIVE if any(folded(x) in (0, "0", *CENSORING_WORDS) for x in values) else f"{_ALIVE}|{_UNEVENTFUL}"
     doubtful = [isinstance(x, str) and bool(re.fullmatch(pattern, folded(x))) for x in values]
     if any(doubtful):
         codes = list(dict.fromkeys(x for x, doubt in zip(values, doubtful, strict=True) if doubt or means_censoring(x)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag._tables import as_html
-from cadlag.data.columns import Array, as_codes, as_numbers, column_name, pick, read_columns, refuse
+from cadlag.data.columns import Array, as_codes, as_numbers, column_name, pick, read_columns, refuse, warn_of_twins
 from cadlag.data.events import event_codes, label_key, means_censoring
 from cadlag.data.roles import Rows
 from cadlag.data.transitions import refuse_subjects, require_paths, state_codes
@@ -378,6 +378,7 @@ class EventHistory:
         The column must not change within a subject. A level that no row has gets no history.
         """
         labels, codes = as_codes(pick(self._columns, by, "Groups are the values of one column."))
+        warn_of_twins(by, labels)
         self._require_constant(by, codes, "Group by a column that is fixed for each subject.")
         rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         groups = {label: self._take(part) for label, part in zip(labels, rows, strict=True)}

@@ -10,6 +10,11 @@ from cadlag.data.columns import Array, as_codes, as_numbers, column_name, level_
 from cadlag.data.times import Times, read_times, without_mark
 from cadlag.errors import DataError
 
+_OPEN_ENDED = (
+    "If those subjects have had no event, fill in when they were last followed, and let them be censored. "
+    "To drop them would make the others' times look too short."
+)
+
 
 @attrs.frozen(eq=False)
 class Rows:
@@ -42,7 +47,7 @@ class Rows:
         if mark is not None and names.get("event") == "event" and "event" not in columns:
             names["event"] = None
         used = {
-            role: pick(columns, name, f"Name the right one with {role}=.")
+            role: pick(columns, name, f"Name the right one with {role}=.", *[_OPEN_ENDED] * (role == span[1]))
             for role, name in names.items()
             if name is not None or role not in ("weight", *optional)
         }

@@ -45,6 +45,11 @@ def read_times(
             f"Column {begin!r} holds {kinds[begin]}, and column {end!r} holds {kinds[end]}. Give both the same way. "
             "If the times are durations since a date, leave that date out."
         )
+    if kinds[end] == "numbers" and not isinstance(origin, Real) and _are_packed_dates(values[end]):
+        raise DataError(
+            f"Column {end!r} looks like dates written as {values[end][0]:.0f}. Convert each such column with "
+            "pandas.to_datetime(column, format='%Y%m%d'), or pass origin=0 if they are plain numbers."
+        )
     if (kind := kinds[end]) == "numbers" and unit is not None:
         raise DataError(f"unit= converts dates and durations, and column {end!r} holds plain numbers. Leave it out.")
     if kind == "dates" and origin is None:
@@ -72,6 +77,13 @@ def read_times(
         values = {name: column / DAYS_IN[unit] for name, column in values.items()}
     unit = None if kind == "numbers" else unit or "days"
     return Times(values.get(begin), values[end], unit, origin is not None, origin_name)
+
+
+def _are_packed_dates(times: Array) -> bool:
+    if not 1500_01_01 <= times[0] <= 2100_12_31:
+        return False
+    year, month, day = times // 10_000, times // 100 % 100, times % 100
+    return bool(((abs(year - 1800) <= 300) & np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))).all())
 
 
 def _unit(unit: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.data.columns import Array, as_codes
+from cadlag.data.columns import Array, as_codes, warn_of_twins
 from cadlag.data.words import CENSORING_WORDS, folded
 from cadlag.errors import DataError
 
@@ -43,6 +43,7 @@ def state_codes(source: Array, target: Array, censored: Any, listed: Sequence[An
     states = list(dict.fromkeys([*listed, *(x for _, x in sorted(firsts, key=lambda x: x[0]) if x not in censoring)]))
     if len(set(map(str, states))) < len(states):
         raise DataError(f"The states {states} hold one name both as text and as a number. Give the columns one type.")
+    warn_of_twins("target", states)
     place = {state: k for k, state in enumerate(states)}
     before = np.array([place[x] for x in sources])[before]
     after = np.array([-1 if x in censoring else place[x] for x in targets])[after]

@@ -182,6 +182,8 @@ class Process:
         try:
             operand = as_expression(other)
         except TypeError:
+            if isinstance(other, sp.FunctionClass):
+                raise
             return NotImplemented  # type: ignore[no-any-return]
         return Process(operation(self._expr, operand))
 

@@ -82,4 +82,9 @@ class ShownByKey:
 
 
 class ShownDict(ShownByKey, dict[Any, Any]):
-    """A dict that a notebook can show."""
+    """A dict that is shown value by value."""
+
+    def __repr__(self) -> str:
+        if not self._all_have("_repr_html_"):
+            return super().__repr__()
+        return "\n\n".join(f"{key_text(key)}:\n{value!r}" for key, value in self.items())

@@ -266,7 +266,10 @@ class MultistateFit(Tabled):
         return Curve(estimator, *(path._of(plain(x)) for x in shown))
 
     def occupation(self, initial: Any = None, *, s: float = 0) -> Curves:
-        """For each state, the chance of being in it, as a curve that has its initial value up to s."""
+        """For each state, the chance of being in it, as a curve that has its initial value up to s.
+
+        Pick a state from the result, as in ``occupation()["ill"]``. ``initial`` is where the subjects start.
+        """
         return Curves("state", {state: self._curve(state, "probability", initial, s) for state in self.states})
 
     def incidence(self, state: Any, initial: Any = None, *, s: float = 0) -> Curve:

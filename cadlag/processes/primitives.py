@@ -133,6 +133,8 @@ class AtRisk(Process):
 class Covariate(Process):
     """A subject's value in the data column ``name``. It is predictable: a row's value holds on (entry, time].
 
+    For a column of words, ``Covariate("arm") == "placebo"`` is the indicator of one level.
+
     Parameters
     ----------
     name
@@ -151,6 +153,13 @@ class Covariate(Process):
             raise ValueError(f"values= takes one or more numbers, and got {values!r}. Code a category as 0 and 1.")
         exact = sorted({sp.Rational(to_fraction(level)) for level in levels})
         super().__init__(nodes.CovariateValue(Str(require_name(name)), sp.Tuple(*exact), sp.sympify(bool(varying)), t))
+
+    def __eq__(self, other: object) -> Any:
+        if not isinstance(other, str):
+            return super().__eq__(other)
+        return Covariate(f"{plain(self).column}[{other}]", (0, 1), varying=plain(self).varying) == 1
+
+    __hash__ = Process.__hash__
 
 
 class CumulativeHazard(Process):

@@ -10,7 +10,7 @@ import attrs
 from cadlag.data.words import DAYS_IN
 
 #: What stands for a missing value in any column, and what does so only among numbers, dates or truth values.
-MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "#N/A", "<NA>", "NaT"})
+MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "#N/A", "#NULL!", "<NA>", "NaT"})
 MISSING_VALUES = frozenset({"na", "n/a", "n.a.", "nan", "null", "none", ".", "-", "–", "—", "?"})
 
 

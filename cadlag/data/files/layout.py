@@ -12,7 +12,11 @@ from cadlag.data.files.cells import MISSING, MISSING_VALUES, is_value, place, re
 from cadlag.errors import DataError
 
 _ROWS_SEARCHED, _ROWS_SAMPLED = 100, 200
-_SUMMARY = re.compile(r"(grand )?(totals?|totale|sum|summe|somme|suma|gesamt|mean|average|mittelwert)\b.{0,20}", re.I)
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|summa|gesamt|razem|итого|всего|合计|合計|mean|average|"
+    r"mittelwert|moyenne)\b.{0,20}",
+    re.I,
+)
 
 
 def _is_word(cell: Any) -> bool:
@@ -110,7 +114,7 @@ def refuse_remarks(body: pd.DataFrame, name: str) -> None:
         column = (body.loc[row] != "").idxmax()
         raise DataError(
             f"The row from {place(row, int(column), name)} looks like {found[row]}: {_shown(body.loc[row])}. Leave "
-            f"such rows out with skip={sorted(found)}, or keep them with skip=[]."
+            f"such rows out with skip={sorted(map(int, found))}, or keep them with skip=[]."
         )
 
 

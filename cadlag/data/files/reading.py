@@ -4,9 +4,11 @@ import gzip
 import io
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Literal
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,7 @@ from cadlag.data.files.cells import place
 from cadlag.data.files.decoding import decoded
 from cadlag.data.files.grids import sheet_grids, text_grid, tidied, trimmed
 from cadlag.data.files.layout import aligned, column_names, header_row, refuse_remarks, valued_columns
-from cadlag.data.files.values import Column, Conventions, typed
+from cadlag.data.files.values import Column, Conventions, numbers_among, typed
 from cadlag.data.words import folded
 from cadlag.errors import DataError
 
@@ -29,6 +31,7 @@ def read_table(
     header: int | Sequence[str] | None = None,
     skip: Iterable[int] | None = None,
     replace: Mapping[Any, Any] | None = None,
+    text: Iterable[str] = (),
     encoding: str | None = None,
     separator: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -53,6 +56,8 @@ def read_table(
     replace
         The value for each of some cells, such as ``{">3.5": 3.5, "-99": None}``. Under the name of a column, such a
         mapping holds for that column alone.
+    text
+        The columns that stay as they are written, such as postal codes. Only an empty cell is then missing.
     encoding, separator
         Those of a text file, such as "cp1251" and ";".
     decimal
@@ -72,19 +77,23 @@ def read_table(
             raise ValueError(
                 f"{name} is a Parquet file, which holds one table and no more. Leave out header= and skip=."
             )
-        return _from_parquet(data, name, replace, Conventions(decimal, dayfirst, None))
+        return _from_parquet(data, name, replace, text, Conventions(decimal, dayfirst, None))
     if data.startswith(_WORKBOOKS):
         (grid, name), separator = _sheet(data, sheet, name), None
     else:
         grid, separator = text_grid(decoded(data, encoding, name), separator, name)
         grid = trimmed(grid)
     names, body = _table(grid, header, skip, name, separator)
-    given = _by_column(replace, names, name)
-    columns = [
-        Column.of(title, body[k].to_numpy(), given[title], lambda row, k=k: place(body.index[row], k, name))  # type: ignore[misc]
-        for title, k in zip(names, body.columns, strict=True)
-    ]
+    given, kept, columns = _by_column(replace, names, name), _among(text, "text", names, name), []
+    for title, k in zip(names, body.columns, strict=True):
+        where = partial(_place_in, body.index, k, name)
+        how = {"as_text": title in kept, "has_types": separator is None}
+        columns.append(Column.of(title, body[k].to_numpy(), given[title], where, **how))
     return pd.DataFrame(typed(columns, Conventions(decimal, dayfirst, separator)))
+
+
+def _place_in(rows: Any, column: Any, name: str, position: int) -> str:
+    return place(rows[position], column, name)
 
 
 def _contents(file: Any, encoding: str | None) -> tuple[bytes, str, str | None]:
@@ -155,12 +164,21 @@ def _by_column(replace: Mapping[Any, Any] | None, names: list[str], name: str) -
         raise TypeError(f"replace maps cells to their values, as in {{'-99': None}}, and got {replace!r}.")
     general = {cell: value for cell, value in (replace or {}).items() if not isinstance(value, Mapping)}
     own = {folded(title): value for title, value in (replace or {}).items() if isinstance(value, Mapping)}
-    for title in own.keys() - set(map(folded, names)):
-        raise DataError(f"replace= names the column {title!r}, which {name} lacks.{nearest(title, names)}")
+    _among(own, "replace", names, name)
     return {title: general | dict(own.get(folded(title), {})) for title in names}
 
 
-def _from_parquet(data: bytes, name: str, replace: Mapping[Any, Any] | None, conventions: Conventions) -> pd.DataFrame:
+def _among(titles: Iterable[Any], argument: str, names: list[str], name: str) -> list[str]:
+    """The columns that an argument names, as the table spells them."""
+    wanted = set(map(folded, [titles] if isinstance(titles, str) else titles))
+    for title in wanted - set(map(folded, names)):
+        raise DataError(f"{argument}= names the column {title!r}, which {name} lacks.{nearest(title, names)}")
+    return [title for title in names if folded(title) in wanted]
+
+
+def _from_parquet(
+    data: bytes, name: str, replace: Mapping[Any, Any] | None, text: Iterable[str], conventions: Conventions
+) -> pd.DataFrame:
     """Columns keep their stored types. Only those of text, and those with a cell to replace, are read cell by cell."""
     try:
         table = pd.read_parquet(io.BytesIO(data))
@@ -168,15 +186,17 @@ def _from_parquet(data: bytes, name: str, replace: Mapping[Any, Any] | None, con
         raise DataError(f"{name} is a damaged Parquet file ({error}). Download or save it again.") from None
     table = table.reset_index(drop=all(x is None or x in table.columns for x in table.index.names))
     table.columns = pd.Index(names := column_names(list(table.columns), name))
-    given, columns = _by_column(replace, names, name), []
+    given, kept, columns = _by_column(replace, names, name), _among(text, "text", names, name), []
     for title in names:
-        replaced = bool(given[title]) and table[title].astype(str).isin(set(map(str, given[title]))).any()
-        if replaced or pd.api.types.infer_dtype(table[title]) == "string":
-            cells = (
-                table[title].astype(object).map(lambda x: tidied(x) if isinstance(x, str) else "" if pd.isna(x) else x)
+        values, keys = table[title], given[title]
+        replaced = keys and (values.astype(str).isin(set(map(str, keys))) | values.isin(numbers_among(keys))).any()
+        if replaced or pd.api.types.infer_dtype(values) == "string":
+            cells = values.astype(object).map(lambda x: tidied(x) if isinstance(x, str) else "" if pd.isna(x) else x)
+            column = Column.of(
+                title, cells.to_numpy(dtype=object), keys, lambda k: f"record {k + 1} of {name}", has_types=True
             )
-            rows = cells.to_numpy(dtype=object)
-            columns.append(Column.of(title, rows, given[title], lambda row: f"record {row + 1} of {name}"))
+            # Parquet has nulls of its own, so among words NA is a word.
+            columns.append(attrs.evolve(column, as_text=True) if title in kept or column.kind == "text" else column)
     for title, values in typed(columns, conventions).items():
         table[title] = values
     return table

@@ -38,18 +38,26 @@ class Column:
     given: dict[int, Any]
     #: The place in the file of the row at a position.
     place: Callable[[int], str]
+    #: The values that the caller gave for numbers, however the file writes them.
+    given_numbers: dict[float, Any]
+    #: Whether the caller asked for text, and whether the file tells text from numbers.
+    as_text: bool = False
+    has_types: bool = False
 
     @classmethod
-    def of(cls, name: str, cells: Array, replace: Mapping[Any, Any], place: Callable[[int], str]) -> "Column":
+    def of(
+        cls, name: str, cells: Array, replace: Mapping[Any, Any], place: Callable[[int], str], **how: bool
+    ) -> "Column":
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         spelt = {str(key): value for key, value in replace.items()}
         given = {k: spelt[str(cell)] for k, cell in enumerate(distinct) if str(cell) in spelt} if spelt else {}
-        return cls(name, distinct, codes, given, place)
+        return cls(name, distinct, codes, given, place, numbers_among(replace), **how)
 
     @cached_property
     def cells(self) -> list[Any]:
         """The distinct cells, with None for one that is missing or given."""
-        return [None if k in self.given or x in MISSING else x for k, x in enumerate(self.distinct)]
+        missing = {""} if self.as_text else MISSING
+        return [None if k in self.given or x in missing else x for k, x in enumerate(self.distinct)]
 
     def first(self, k: int) -> str:
         return f"{self.cells[k]!r} in {self.place(int(np.argmax(self.codes == k)))}"
@@ -61,7 +69,7 @@ class Column:
     @cached_property
     def plain(self) -> tuple[Array, str | None] | None:
         """The distinct cells as numbers in one step, with their decimal sign, if no cell needs a closer look."""
-        if self.given or pd.api.types.infer_dtype(self.distinct) != "string":
+        if self.given or self.as_text or pd.api.types.infer_dtype(self.distinct) != "string":
             return None
         missing = pd.Series(self.distinct, dtype=object).isin(MISSING).to_numpy()
         joined = "\n".join(self.distinct[~missing])
@@ -77,6 +85,8 @@ class Column:
             numbers[~missing] = np.array(joined.replace(",", ".").split("\n"), dtype=float)
         except ValueError:
             return None
+        if np.isin(numbers, list(self.given_numbers)).any() or (self._may_be_labels and self._are_labels):
+            return None
         return numbers if sign or missing.any() else numbers.astype(int), sign
 
     @cached_property
@@ -88,6 +98,8 @@ class Column:
         """The kind of most of the rows: "number", "date", "duration", "truth" or "text"."""
         if self.plain is not None:
             return "number"
+        if self.as_text:
+            return "text"
         kinds = {k: _kind_of(x) for k, x in enumerate(self.cells) if x is not None and not _is_blank(x)}
         if are_truths(self.cells[k] for k in kinds) or (kinds and set(kinds.values()) == {"truth"}):
             return "truth"
@@ -101,9 +113,18 @@ class Column:
         return max(tally, key=tally.__getitem__) if kinds or not self._texts else "text"
 
     @property
+    def _may_be_labels(self) -> bool:
+        return self.has_types or bool(re.search(r"(^|[\W_])(id|code|nr|no)([\W_]|$)", self.name, re.I))
+
+    @property
     def _are_labels(self) -> bool:
         """Whether digits are names: as numbers they would lose digits, or 01 and 001 would become one."""
         digits = [text for text in self._texts.values() if text.isdigit()]
+        if self._may_be_labels:
+            dotted = [text for text in self._texts.values() if re.fullmatch(r"[0-9]+\.[0-9]+", text)]
+            padded = self.has_types and any(len(text) > 2 and text[0] == "0" for text in digits)
+            if padded or len(set(map(float, dotted))) < len(dotted):
+                return True
         too_long = max(map(len, digits), default=0) > _LONGEST_WHOLE_NUMBER
         return too_long or len({text.lstrip("0") for text in digits}) < len(digits) > len(self.codes) / 2
 
@@ -131,7 +152,15 @@ class Column:
                 else:
                     convention = settle(self, k) if convention is None else convention
                     values[k] = found.values[convention]
+        if self.given_numbers and self.kind == "number":
+            values = [self.given_numbers.get(x, x) if _kind_of(x) == "number" else x for x in values]
         return [self.given.get(k, value) for k, value in enumerate(values)] if self.given else values
+
+
+def numbers_among(replace: Mapping[Any, Any]) -> dict[float, Any]:
+    """The keys that are whole numbers or spell one, and any other that is given as a number."""
+    spells = re.compile(r"[-+]?(0|[1-9][0-9]*)").fullmatch
+    return {float(x): new for x, new in replace.items() if _kind_of(x) == "number" or spells(str(x))}
 
 
 def _is_blank(cell: Any) -> bool:
@@ -166,8 +195,7 @@ def typed(columns: list[Column], conventions: Conventions) -> dict[str, Any]:
             choice = f"{values[True]:%d %B %Y} with dayfirst=True, and {values[False]:%d %B %Y} with dayfirst=False"
         raise DataError(f"Column {column.name!r} is ambiguous: {column.first(k)} is {choice}. Pass one to read_table.")
 
-    for column in columns:
-        _refuse_mixed_dates(column, conventions.dayfirst)
+    _refuse_mixed_dates(columns, conventions.dayfirst)
     return {x.name: _array(x, x.values(settle)) if x.plain is None else x.plain[0][x.codes] for x in columns}
 
 
@@ -181,15 +209,15 @@ def _usual(column: Column, k: int, separator: str | None) -> Any:
     return "." if separator in (",", " ") or (separator != ";" and not whole) else None
 
 
-def _refuse_mixed_dates(column: Column, dayfirst: bool | None) -> None:
-    shown = column.evidence("date")
+def _refuse_mixed_dates(columns: list[Column], dayfirst: bool | None) -> None:
+    shown = {order: column.first(k) for column in reversed(columns) for order, k in column.evidence("date").items()}
     if len(shown) == 2:
         raise DataError(
-            f"Column {column.name!r} has the day first, as {column.first(shown[True])}, and also the month first, as "
-            f"{column.first(shown[False])}. Correct one kind in the file, or with replace=."
+            f"The file has the day first, as {shown[True]}, and also the month first, as {shown[False]}. Correct one "
+            "kind in the file or with replace=, or leave a column unread with text=."
         )
     if dayfirst is not None and (not dayfirst) in shown:
-        raise DataError(f"With dayfirst={dayfirst}, {column.first(shown[not dayfirst])} is no date. Correct either.")
+        raise DataError(f"With dayfirst={dayfirst}, {shown[not dayfirst]} is no date. Correct either.")
 
 
 def _array(column: Column, values: list[Any]) -> Any:
