@@ -32,7 +32,7 @@ from .renewal.kernel import MarkovRenewalKernel
 from .simulation.simulating import simulate
 from .studies.bootstrapping import Bootstrap, bootstrap
 from .studies.simulation import Study, study
-from .verification.claims import Equal, IsMartingale
+from .verification.claims import Equal, IsCompensator, IsMartingale
 from .verification.independence import is_independent
 from .verification.methods import verify
 from .verification.verdict import Verdict
@@ -55,6 +55,7 @@ __all__ = [
     "Equal",
     "EventHistory",
     "Filtration",
+    "IsCompensator",
     "IsMartingale",
     "Law",
     "Lowered",

@@ -1,5 +1,7 @@
 """``latex``: formulas, derivations, verdicts and results for a paper or a handout."""
 
+import itertools
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
@@ -8,6 +10,7 @@ from typing import Any
 
 import sympy as sp
 
+from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.printing import latex as blackboard
 from cadlag.expressions.typesetting import formula, key_text, prose, tabular
 from cadlag.verification.claims import Theorem
@@ -22,6 +25,9 @@ _PREAMBLE = r"""\documentclass{article}
 % Shrinks what is wider than the page.
 \newcommand{\fitted}[1]{\par\medskip\noindent\makebox[\linewidth]{%
   \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{#1}}\par\medskip}
+% A step of a derivation. Lines break between its terms, and pages between steps.
+\newcommand{\term}[1]{\resizebox{\ifdim\width>.78\linewidth.78\linewidth\else\width\fi}{!}{$\displaystyle{}#1$}}
+\newcommand{\step}[2]{{\raggedright\lineskip=1ex\hangindent=.22\linewidth\makebox[.2\linewidth][l]{\small$#1$}#2\par}}
 """
 #: The letters up to U+017F that pdflatex cannot set in its default font encoding.
 _UNSET = "«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ"
@@ -32,7 +38,7 @@ def latex(*values: Any, document: bool = False) -> str:
 
     A string among them is a paragraph of plain text, and a list or a mapping gives each of its values. The result
     needs the packages amsmath, amssymb and longtable. With ``document`` it is a whole file, for pdflatex, in which
-    formulas and tables shrink to the width of the page.
+    derivations run over pages, and what is too wide shrinks to fit.
     """
     body = "\n\n".join(block for value in values for block in _blocks(value, document)) + "\n"
     foreign = sorted({x for x in body if x in _UNSET or (x > "ſ" and x not in "–—‘’“”…†‡€")})
@@ -58,6 +64,10 @@ def _blocks(value: Any, fitted: bool) -> Iterator[str]:
         yield from each(value.name, value.claim, "This form does not hold:", value.wrong, value.pitfall)
     elif isinstance(value, Verdict):
         yield from each("Claim:", value.claim, *value._lines())
+    elif isinstance(value, Derivation) and fitted:
+        for rule, line in value._latex_rows():
+            terms = r"\allowbreak".join(f"\\term{{{term}}}" for term in _terms(line))
+            yield f"\\step{{{rule}}}{{{terms}}}"
     elif isinstance(value, Counterexample):
         yield from each(*value.lines)
     elif hasattr(value, "_displayed"):
@@ -72,6 +82,16 @@ def _blocks(value: Any, fitted: bool) -> Iterator[str]:
     else:
         math = _math(value)
         yield f"\\fitted{{$\\displaystyle {math}$}}" if fitted else f"\\[\n{math}\n\\]"
+
+
+def _terms(line: str) -> list[str]:
+    """A formula, cut before each sign that stands outside all brackets."""
+    depth, cuts = 0, [0]
+    for match in re.finditer(r"\\(?:left|right|begin|end)\b|\\.|[{}]| (?:[-+=]|\\approx|\\to) ", line):
+        depth += (match[0] in ("{", r"\left", r"\begin")) - (match[0] in ("}", r"\right", r"\end"))
+        if depth == 0 and match[0][0] == " ":
+            cuts.append(match.start())
+    return [line[low:high] for low, high in itertools.pairwise([*cuts, len(line)])]
 
 
 def _math(value: Any) -> str:

@@ -84,3 +84,10 @@ def test_what_cannot_be_drawn_is_refused(data, options, words):
 def test_an_error_on_the_data_themselves_is_raised():
     with pytest.raises(cl.DataError, match="cause"):
         run(cl.datasets.marrow(), models.KaplanMeier(), times=100)
+
+
+def test_a_median_that_is_not_reached_counts_as_late():
+    arm = cl.datasets.drug6mp().split("arm")["6-MP"]
+    median = run(arm, lambda history: models.KaplanMeier().fit(history).quantile(0.5), 60)["estimate"]
+    assert (median.value, median.upper) == (23, math.inf)
+    assert 6 <= median.lower < 23

@@ -46,6 +46,7 @@ def test_the_export_compiles(name, tmp_path):
     command = ["pdflatex", "-no-shell-escape", "-halt-on-error", "-interaction=nonstopmode", "notes.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-1500:]
+    assert r"Overfull \vbox" not in done.stdout
 
 
 def test_a_table_in_latex():

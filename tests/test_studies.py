@@ -86,7 +86,7 @@ def test_a_law_is_fitted_and_a_process_is_lowered():
     assert last["fit: mu"] == pytest.approx((rows.event == 1).sum() / rows.time.sum())
     assert last["S(0.25)"] == pytest.approx((rows.time > 0.25).mean())
     assert study.summary().loc[("fit: mu", 30), "truth"] == 2
-    assert "No truth is given for ['S(0.25)']" in repr(study)
+    assert "no truth is given: S(0.25)." in repr(study)
 
 
 def test_a_graph_gives_its_occupation_curves():
@@ -154,8 +154,8 @@ def does_not_converge(x):
     [
         (raises, "ZeroDivisionError: too large"),
         (does_not_converge, "ConvergenceWarning: too large"),
-        (lambda x: math.nan if x[0] > 4 else x[0], "The result is nan."),
-        (lambda x: math.inf if x[0] > 4 else x[0], "The result is inf."),
+        (lambda x: math.nan if x[0] > 4 else x[0], "The result is undefined."),
+        (lambda x: math.inf if x[0] > 4 else x[0], "The result is infinite, or was not reached."),
     ],
 )
 def test_a_failure_is_counted_and_shown_and_spares_the_others(estimator, reason, capsys):
@@ -228,3 +228,15 @@ def test_the_plot_shows_the_table():
         )
     with pytest.raises(ValueError, match="has the measures"):
         study.plot(measure="rejection_rate")
+
+
+def test_a_baseline_is_named_and_judged_as_the_integral_that_it_is():
+    alpha = sp.Function("alpha")
+    law = cl.Law({N: Y * alpha(t)})
+    table = run(law, law, 20, 3, params={alpha: 2 * t}, times=0.5, until=1).summary()
+    assert table["truth"].to_dict() == {("cumulative alpha(0.5)", 20): 0.25}
+
+
+def test_limits_at_another_level_are_refused():
+    with pytest.raises(TypeError, match="same level"):
+        run(cl.Law({N: Y}), lambda history: models.KaplanMeier().fit(history).quantile(0.5), 20, level=0.5, until=9)

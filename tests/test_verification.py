@@ -194,3 +194,18 @@ def test_a_sum_of_positive_risks_is_zero_only_if_nobody_is_at_risk():
     assert verify(vanishes_with(sp.exp(b * G)), "symbolic")
     assert verify(vanishes_with(1 + b * G), "symbolic").holds is None
     assert verify(vanishes_with(1 + b * G), "exact", params={b: -1}).holds is False
+
+
+@pytest.mark.parametrize(
+    ("candidate", "holds"),
+    [
+        (integral(Y, A), True),
+        (N - M, True),
+        (integral(Y, A) + N**2 - N, True),
+        (N, False),
+        (Lambda + 1, False),
+        (A, False),
+    ],
+)
+def test_a_compensator_is_predictable_and_starts_at_zero(candidate, holds):
+    assert verify(cl.IsCompensator(candidate, N, general), samples=20).holds is holds

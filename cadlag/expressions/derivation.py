@@ -74,12 +74,16 @@ class Derivation:
             shown.append(f"{rule:<{width}} │ {before:<{indent}} {relation} {after}")
         return "\n".join(shown)
 
-    def latex(self) -> str:
-        """The steps as an ``aligned`` environment, which needs the packages amsmath and amssymb."""
-        rows = [
-            rf"&{latex_text(rule)} && {_INDENT if a is None else latex(a)} {_RELATIONS[relation]} {latex(b)}"
+    def _latex_rows(self) -> list[tuple[str, str]]:
+        """Each rule and its formula."""
+        return [
+            (latex_text(rule), f"{_INDENT if a is None else latex(a)} {_RELATIONS[relation]} {latex(b)}")
             for a, relation, b, rule in self._lines()
         ]
+
+    def latex(self) -> str:
+        """The steps as an ``aligned`` environment, which needs the packages amsmath and amssymb."""
+        rows = [f"&{rule} && {formula}" for rule, formula in self._latex_rows()]
         return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
     def _repr_latex_(self) -> str:

@@ -92,7 +92,8 @@ class Curve(Tabled):
         curves = (values, *self.interval(times, level, transform))
         value, *limits = (_crossing(times, 1 - x if falls else x, p) for x in curves)
         lower, upper = limits if falls else limits[::-1]
-        return Estimate(value, lower=lower, upper=upper, name="median" if p == 0.5 else f"quantile {p:g}")
+        name = "median" if p == 0.5 else f"quantile {p:g}"
+        return Estimate(value, lower=lower, upper=upper, name=name, level=level, is_late=bool(np.isnan(value)))
 
     def at_risk(self, times: Any) -> Any:
         """The weighted number of subjects at risk, which includes those who fail or are censored at that time."""

@@ -46,6 +46,10 @@ class Estimate(Tabled):
     upper: float = attrs.field(default=math.nan, converter=float)
     #: What tables and plots call it.
     name: str = attrs.field(default="estimate", kw_only=True)
+    #: The level of the limits, if it is known.
+    level: float | None = attrs.field(default=None, kw_only=True)
+    #: Whether a value of NaN stands for one that is too large to be seen.
+    _is_late: bool = attrs.field(default=False, kw_only=True)
 
     def __float__(self) -> float:
         return self.value

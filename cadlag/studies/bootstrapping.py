@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from cadlag.data.columns import Array
 from cadlag.data.resampling import Resampler
 from cadlag.models.intervals import require_level
 from cadlag.models.results import Estimate
@@ -59,6 +60,13 @@ def _sample(resampler: Resampler, _: Key, rng: np.random.Generator) -> Any:
     return resampler(rng)
 
 
+def _percentile(values: Array, share: float) -> float:
+    below, above = (float(np.quantile(values, share, method=method)) for method in ("lower", "higher"))
+    if math.isinf(below) or math.isinf(above):
+        return below if math.isinf(below) else above
+    return below + (share * (len(values) - 1)) % 1 * (above - below)
+
+
 @attrs.frozen(eq=False, repr=False, slots=False)
 class Bootstrap(Replicated):
     """The results of ``bootstrap``. Index it with the name of an estimand to get an ``Estimate``."""
@@ -78,29 +86,29 @@ class Bootstrap(Replicated):
 
     def summary(self) -> pd.DataFrame:
         """A row for each estimand. A column that ends in ``_mc`` is the Monte Carlo error of its namesake."""
-        estimates = self.estimates
-        rows = {
-            estimand.label: self._measures(estimates.loc[estimates["estimand"] == estimand.label, "estimate"], reading)
-            for estimand, reading in self._original.readings.items()
-        }
+        rows = {x.label: self._measures(x, reading.estimate) for x, reading in self._original.readings.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimand")
 
-    def _measures(self, values: "pd.Series[float]", original: Reading) -> dict[str, float]:
-        values, tail = values.astype(float), (1 - self._level) / 2
+    def _measures(self, estimand: Estimand, original: float) -> dict[str, float]:
+        found = np.array([x.readings.get(estimand, Reading(math.nan)).estimate for x in self._outcomes.values()])
+        values, tail = pd.Series(found[np.isfinite(found)]), (1 - self._level) / 2
         scale = math.sqrt(len(values) / (len(values) - 1)) if len(values) > 1 else math.nan
+        original = original if math.isfinite(original) else math.nan
         return {
-            "estimate": original.estimate,
-            **mean_with_error("bias", values - original.estimate),
+            "estimate": original,
+            **mean_with_error("bias", values - original),
             **root_mean_square("std_error", scale * (values - values.mean())),
-            "lower": float(values.quantile(tail)),
-            "upper": float(values.quantile(1 - tail)),
-            "failed": len(self._outcomes) - len(values),
+            "lower": _percentile(np.where(np.isnan(found), -np.inf, found), tail),
+            "upper": _percentile(np.where(np.isnan(found), np.inf, found), 1 - tail),
+            "failed": len(found) - len(values),
         }
 
     def __getitem__(self, estimand: str) -> Estimate:
         if estimand not in (table := self.summary()).index:
             raise KeyError(f"There is no estimand {estimand!r}. They are {list(table.index)}.")
-        return Estimate(*table[["estimate", "std_error", "lower", "upper"]].loc[estimand], name=estimand)
+        return Estimate(
+            *table[["estimate", "std_error", "lower", "upper"]].loc[estimand], name=estimand, level=self._level
+        )
 
     def items(self) -> list[tuple[str, Estimate]]:
         """Each estimand's name, with its ``Estimate``."""
@@ -112,6 +120,8 @@ class Bootstrap(Replicated):
             f"On the data themselves, {who}: {why}" for who, why in self._original.failures + self._original.warnings
         ]
         return [f"{first} The limits are percentiles, at {self._level:g}.", *own, *super()._notes()]
+
+    _FAILURES = "Failed replications are left out of the bias and the standard error. The limits allow for them."
 
     def plot(self, ax: "Axes | None" = None, *, estimand: str | None = None) -> "Axes":
         """Draw the estimates with their intervals, or the histogram of one ``estimand`` or of the only one."""

@@ -123,7 +123,8 @@ class Replication:
             outcome.warnings += dict.fromkeys((whole.label, str(x.message)) for x in caught)
             for estimand, reading in readings.items():
                 if not is_usable(reading):
-                    outcome.failures.append((estimand.label, f"The result is {reading.estimate}."))
+                    fault = "is undefined" if math.isnan(reading.estimate) else "is infinite, or was not reached"
+                    outcome.failures.append((estimand.label, f"The result {fault}."))
         return outcome
 
     def _read(self, estimand: Estimand, result: Any) -> Iterator[tuple[Estimand, Reading]]:
@@ -141,6 +142,12 @@ class Replication:
 
     def _with_limits(self, estimate: Estimate) -> Reading:
         value, error, low, high = estimate.value, estimate.std_error, estimate.lower, estimate.upper
+        if None not in (estimate.level, self.level) and estimate.level != self.level:
+            raise TypeError(
+                f"The study has level={self.level:g}, and the limits of {estimate.name!r} are at {estimate.level:g}. "
+                "Give the estimator the same level."
+            )
+        value = math.inf if estimate._is_late else value
         if math.isnan(low) and math.isnan(high) and self.level is not None:
             half = NormalDist().inv_cdf((1 + self.level) / 2) * error
             low, high = value - half, value + half
@@ -161,7 +168,8 @@ class Replication:
         if isinstance(result, Fit):
             table = result.summary(self.level or 0.95).iloc[:, :4] if len(result.params) else None
             parts = {} if table is None else {name: Estimate(*row) for name, *row in table.itertuples()}
-            return (parts | (result.cumulative if self.times is not None or not parts else {})).items()
+            curves = {x.estimator.name: x for x in result.cumulative.values() if self.times is not None or not parts}
+            return (parts | curves).items()
         if isinstance(result, MultistateFit):
             return result.occupation().items()
         if isinstance(result, list | tuple | np.ndarray):

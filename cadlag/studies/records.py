@@ -22,6 +22,8 @@ class Replicated(Tabled):
     #: The names of the entries of a key.
     _key_names: tuple[str, ...]
 
+    _FAILURES = "Failed replications are left out of the other columns, which may bias them."
+
     def __attrs_post_init__(self) -> None:
         for name in self._task.estimators:
             label, outcomes = Estimand(name).label, self._outcomes.values()
@@ -68,7 +70,7 @@ class Replicated(Tabled):
     def _notes(self) -> list[str]:
         outcomes = self._outcomes.values()
         failed = _commonest("Failed", Counter(x for outcome in outcomes for x in outcome.failures))
-        left_out = ["Failed replications are left out of the other columns, which may bias them."] * bool(failed)
+        left_out = [self._FAILURES] * bool(failed)
         return [*failed, *left_out, *_commonest("Warned", Counter(x for outcome in outcomes for x in outcome.warnings))]
 
 

@@ -1,6 +1,7 @@
 """``study``: how estimators and tests behave on samples from a law."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -66,7 +67,9 @@ def study(
         The other arguments of ``simulate``, such as ``until`` and ``censoring``.
     """
     design = follow_up.get("design")
-    if (sizes is None) == (design is None) or "n" in follow_up:
+    if "n" in follow_up:
+        raise TypeError(f"A study may have several numbers of subjects, so write sizes={follow_up['n']!r} for n=.")
+    if (sizes is None) == (design is None):
         raise TypeError("Give the numbers of subjects as sizes=, or else a design=, and not both.")
     if callable(law) and follow_up:
         raise TypeError(f"The function draws the whole sample, so leave out {list(follow_up)}.")
@@ -77,6 +80,8 @@ def study(
         raise ValueError("sizes is empty. Give at least one number of subjects.")
     draw = partial(_sample, law, params, follow_up)
     task = Replication.of(draw, estimators, times, require_level(level), root_seed(seed))
+    if task.times is not None and task.times.max(initial=0) > (until := follow_up.get("until") or math.inf):
+        warnings.warn(f"Curves are read after until={until:g}, where the samples say nothing.", stacklevel=2)
     first = task.rehearsed(keys[len(counts) - 1])
     true_values(list(first.readings), truth, params or {}, complete=not first.failures)
     outcomes = dict(sorted(zip(keys, replicate(task, keys, workers, progress), strict=True), key=lambda x: x[0]))
@@ -157,7 +162,7 @@ class Study(Replicated):
         notes = [" ".join([f"{count:,} replications of each size, with ± one Monte Carlo standard error.", *levels])]
         if "mean" in table:
             labels = list(dict.fromkeys(table["mean"].dropna().index.get_level_values(0)))
-            notes.append(f"No truth is given for {labels}, so they have a mean and no bias.")
+            notes.append(f"A mean stands in for the bias where no truth is given: {', '.join(labels)}.")
         for label, lacking in estimates[["lower", "upper"]].isna().all(axis=1).groupby(estimates["estimand"]):
             if 0 < lacking.sum() < len(lacking):
                 notes.append(f"{label} had no interval {lacking.sum():,} times, which its coverage leaves out.")

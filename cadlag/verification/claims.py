@@ -87,6 +87,25 @@ class IsMartingale:
         return rf"$\displaystyle {_display(self.x, latex)} \text{{ is a martingale}}$"
 
 
+@attrs.frozen(repr=False, init=False)
+class IsCompensator(IsMartingale):
+    """Λ is the compensator of X under the law: it is predictable, it starts at 0, and X − Λ is a local martingale."""
+
+    compensator: Process
+    of: Process
+
+    def __init__(self, compensator: Any, of: Any, law: Law) -> None:
+        compensator, of = _as_process(compensator), _as_process(of)
+        self.__attrs_init__(of - compensator, law, compensator, of)
+
+    def __repr__(self) -> str:
+        return f"{_display(self.compensator, text)} is the compensator of {_display(self.of, text)}"
+
+    def _repr_latex_(self) -> str:
+        sides = _display(self.compensator, latex), _display(self.of, latex)
+        return rf"$\displaystyle {sides[0]} \text{{ is the compensator of }} {sides[1]}$"
+
+
 Claim = Equal | IsMartingale
 
 

@@ -5,9 +5,15 @@ from typing import Any, Literal
 
 import attrs
 
+from cadlag.calculus.operations import doob_meyer
 from cadlag.errors import CannotDerive
+from cadlag.expressions.limits import start
+from cadlag.expressions.process import Process
+from cadlag.expressions.reading import plain
+from cadlag.filtrations.filtration import unpredictable_parts
 from cadlag.numeric.binding import Values
-from cadlag.verification.claims import Claim
+from cadlag.processes.matrices import is_matrix
+from cadlag.verification.claims import Claim, Equal, IsCompensator
 from cadlag.verification.exact import search
 from cadlag.verification.monte_carlo import simulate_and_test
 from cadlag.verification.symbolic import assumes_small_atoms, prove
@@ -26,7 +32,7 @@ def verify(
     seed: int = 0,
     error_rate: float = 0.001,
 ) -> Verdict:
-    """Decide an ``Equal`` or an ``IsMartingale`` claim.
+    """Decide an ``Equal``, an ``IsMartingale`` or an ``IsCompensator`` claim.
 
     Parameters
     ----------
@@ -64,6 +70,20 @@ def verify(
             verdict = Verdict(claim, None, name, str(error))
         if verdict.holds is not None:
             break
+    if verdict.holds and isinstance(claim, IsCompensator) and not _looks_like_a_compensator(claim.compensator):
+        # A process has only one compensator, so a form that shows nothing can be set against the derived one.
+        same = Equal(claim.compensator, doob_meyer(claim.of, claim.law).compensator, claim.law)
+        other = verify(same, method, params=params, samples=samples, seed=seed, error_rate=error_rate)
+        reason = (
+            "the difference is a martingale, but this process is not predictable or does not start at 0. "
+            "Below, it is the left side and the compensator is the right."
+        )
+        verdict = attrs.evolve(other, claim=claim, reason=reason if other.holds is False else other.reason)
     if verdict.holds and assumes_small_atoms(claim, values):
         verdict = attrs.evolve(verdict, reason=f"{verdict.reason} Atoms at one time are taken to sum to less than 1.")
     return attrs.evolve(verdict, derivation=derivation)
+
+
+def _looks_like_a_compensator(process: Process) -> bool:
+    entries = process._expr if is_matrix(process) else [process]
+    return all(start(plain(x)) == 0 and not unpredictable_parts(plain(x)) for x in entries)
