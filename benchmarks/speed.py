@@ -41,6 +41,17 @@ def peak_megabytes(run):
     return peak / 1e6
 
 
+def in_r(script, frame):
+    """The numbers that a script prints for this table, or none if R is not installed."""
+    if not shutil.which("Rscript"):
+        print(f"R is not installed, so {script} is left out.")
+        return []
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(file := Path(folder) / "table.csv", index=False)
+        printed = subprocess.check_output(["Rscript", Path(__file__).with_name(script), file], text=True)
+    return list(map(float, printed.split()))
+
+
 def tour_derivations():
     """The slowest of the tour's symbolic stops, which runs first so that no cache is warm."""
     for module in ("hypothesis", "cadlag.models.estimator", "cadlag.verification.methods"):
@@ -99,17 +110,12 @@ def aalen_johansen():
     yield "Aalen–Johansen, first call with its derivation, s", best_of(1, lambda: ours(frame)), None
     own = best_of(5, lambda: ours(frame))
     yield "Aalen–Johansen, 10,000 subjects, s", own, None
-    if shutil.which("Rscript"):
-        with tempfile.TemporaryDirectory() as folder:
-            frame.to_csv(file := Path(folder) / "paths.csv", index=False)
-            printed = subprocess.check_output(["Rscript", Path(__file__).with_name("etm.R"), file], text=True)
-        seconds, *values = map(float, printed.split())
+    if printed := in_r("etm.R", frame):
+        seconds, *values = printed
         estimate, covariance = ours(frame)
         np.testing.assert_allclose([*estimate.to_numpy().ravel(), *np.diag(covariance)], values, atol=1e-10)
         yield "R's etm, s", seconds, None
         yield "Aalen–Johansen over etm", own / seconds, 0.02
-    else:
-        print("R is not installed, so etm is left out.")
     for subjects in (70_000, 700_000):
         frame = paths(subjects)
         count = (frame["target"] != "censored").sum()
@@ -149,6 +155,25 @@ def hawkes():
             yield f"Hawkes {name}, bytes per event, with {len(times):,}", peak_megabytes(run) * 1e6 / len(times), None
 
 
+def log_rank():
+    def table(n):
+        rng = np.random.default_rng(0)
+        death, censoring, group = rng.exponential(1, n), rng.exponential(2, n), rng.integers(0, 2, n)
+        return pd.DataFrame({"time": np.minimum(death, censoring), "event": 1 * (death <= censoring), "group": group})
+
+    def ours(frame):
+        return cl.models.LogRank("group").test(cl.EventHistory.from_frame(frame)).statistic
+
+    frame = table(1_000_000)
+    yield "log-rank, s", (own := best_of(5, lambda: ours(frame))), None
+    for rows in (frame, table(10_000_000)):
+        yield f"log-rank, bytes a row at {len(rows):,}", 1e6 * peak_megabytes(partial(ours, rows)) / len(rows), None
+    if printed := in_r("survdiff.R", frame):
+        np.testing.assert_allclose(ours(frame), printed[1], rtol=1e-3)  # R joins times within 1.5e-8
+        yield "R's survdiff, s", printed[0], None
+        yield "log-rank over survdiff", own / printed[0], 0.1
+
+
 def reading():
     rng, n = np.random.default_rng(0), 200_000
     entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1500, n), "D")
@@ -174,7 +199,7 @@ def imports():
 def main():
     warnings.simplefilter("ignore")
     missed = False
-    for job in (tour_derivations, kaplan_meier, aalen_johansen, hawkes, reading, imports):
+    for job in (tour_derivations, kaplan_meier, aalen_johansen, hawkes, log_rank, reading, imports):
         for name, value, target in job():
             verdict = "" if target is None else f"target {target}" + ", MISSED" * (value > target)
             print(f"{name:52} {value:8.3f}  {verdict}")

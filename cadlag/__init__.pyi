@@ -1,5 +1,6 @@
 from . import datasets, models, verification, zoo
 from .calculus.censoring import Censored, censor
+from .calculus.delta import derivative, influence, inverse
 from .calculus.likelihood import information, likelihood_ratio, log_likelihood, score
 from .calculus.operations import (
     change_of_variables,
@@ -12,6 +13,7 @@ from .calculus.projection import project
 from .calculus.solving import duhamel, plug_in, volterra
 from .data.files.reading import read_table
 from .data.history import EventHistory
+from .data.life_tables import LifeTable
 from .errors import CadlagError, CannotDerive, ConvergenceWarning, DataError, SimulationError
 from .export import latex
 from .expressions.derivation import Derivation
@@ -19,6 +21,8 @@ from .expressions.nodes import t
 from .expressions.process import Process
 from .filtrations.filtration import Filtration
 from .filtrations.stopping import StoppingTime
+from .limits.checks import LimitCheck
+from .limits.limit import Limit
 from .models.diagnostics import diagnose
 from .models.fitting import fit
 from .numeric.lowering import Lowered, Path, lower
@@ -58,6 +62,9 @@ __all__ = [
     "IsCompensator",
     "IsMartingale",
     "Law",
+    "LifeTable",
+    "Limit",
+    "LimitCheck",
     "Lowered",
     "MarkovRenewalKernel",
     "Martingale",
@@ -74,13 +81,16 @@ __all__ = [
     "censor",
     "change_of_variables",
     "datasets",
+    "derivative",
     "diagnose",
     "doob_meyer",
     "duhamel",
     "fit",
+    "influence",
     "information",
     "integral",
     "integration_by_parts",
+    "inverse",
     "is_independent",
     "latex",
     "likelihood_ratio",

@@ -5,6 +5,8 @@ import sympy as sp
 import cadlag as cl
 from cadlag import models, t
 
+NAMELESS = cl.CountingProcess("N")
+
 
 def gallery(name):
     N, Z = cl.CountingProcess(name), cl.Covariate(name, values=(0, 1))
@@ -20,6 +22,16 @@ def gallery(name):
     refuted = cl.verify(cl.IsMartingale(M**2 - Lambda, law))
     curves, states = models.KaplanMeier().fit(history, by="group"), models.AalenJohansen(graph).fit(paths)
     replicated = {"estimators": {name: models.KaplanMeier()}, "replications": 4, "times": 1, "progress": False}
+    table = cl.LifeTable.from_frame({"age": [0, 50], name: [name, name], "rate": [0.1, 0.2]}, "rate", by=name)
+    equal, limit = (
+        models.EqualHazards(*graph.edges),
+        cl.Limit(models.NelsonAalen(), cl.Law({NAMELESS: cl.AtRisk(NAMELESS)})),
+    )
+    tests = [
+        *(models.LogRank("group"), models.MaxCombo("group"), models.Gray("group", name), models.OneSampleLogRank(0.1)),
+        *(models.RestrictedMeanTest("group", 4), models.MeanFunctionTest("group")),
+        models.MartingaleTest(cl.total(cl.integral(Z - cl.total(Y * Z) / cl.total(Y), N)).named(name), law),
+    ]
     return [
         *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),
         *(law.filtration, N.jump_time(2), cl.censor(N, law, by=cl.Covariate("C", values=(0, 1), varying=True))),
@@ -43,4 +55,19 @@ def gallery(name):
         models.attribute(models.AalenJohansen(graph).expression, P, [1, 2], paths),
         cl.study(cl.Law({N: Y}), sizes=[5, 10], truth=sp.exp(-t), until=2, **replicated),
         cl.bootstrap(history, **replicated),
+        *(
+            curves[name].band(),
+            curves[name].smoothed(2),
+            cl.inverse(A),
+            cl.derivative(cl.inverse(A), {A: t}).derivation,
+        ),
+        *(table, models.ExcessMortality(table), models.CorrectedSurvival(0.1), models.MeanFunction(name)),
+        *(*tests, *(test.derivation for test in tests), *(test.test(history) for test in tests)),
+        *(
+            equal,
+            equal.test(paths),
+            limit,
+            limit.derivation,
+            limit.check_bias(3, [1, 2], replications=3, progress=False),
+        ),
     ]

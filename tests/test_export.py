@@ -1,5 +1,6 @@
 import functools
 import inspect
+import pickle
 import shutil
 import subprocess
 
@@ -47,6 +48,15 @@ def test_the_export_compiles(name, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-1500:]
     assert r"Overfull \vbox" not in done.stdout
+
+
+def test_everything_can_be_pickled():
+    for value in shown("dose"):
+        again = pickle.loads(pickle.dumps(value))
+        assert displays(again) == displays(value), type(value)
+        assert str(getattr(again, "derivation", "")) == str(getattr(value, "derivation", "")), type(value)
+        for name in (name for kind in type(value).__mro__ for name in getattr(kind, "__annotations__", ())):
+            assert hasattr(again, name) == hasattr(value, name), (type(value), name)
 
 
 def test_a_table_in_latex():

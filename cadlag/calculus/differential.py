@@ -12,7 +12,7 @@ from cadlag.calculus.cases import is_zero
 from cadlag.calculus.rational import stand_in, with_stand_ins
 from cadlag.calculus.reduction import Facts, Terms, add_terms, reduce_totals
 from cadlag.errors import CannotDerive
-from cadlag.expressions.equations import Renewal, Solution, Spread
+from cadlag.expressions.equations import AtInverse, Renewal, Solution, Spread
 from cadlag.expressions.limits import left_limit, one_sided, start
 from cadlag.expressions.nodes import (
     ClusterTotal,
@@ -225,6 +225,8 @@ def _require_finite_variation(x: sp.Expr, facts: Facts) -> None:
             raise failure(f"no rule is known for the changes of {text(node)}. Use it in an integrand.")
         if isinstance(node, Spread | Renewal):
             raise failure("no rule is known for a covariance or a renewal sum. Use its closed_form(), or lower it.")
+        if isinstance(node, AtInverse):
+            raise failure("the argument of an inverse is a level, and not time. Use it in an integrand, or lower it.")
         for integrator in node.equation.integrators if isinstance(node, Solution) else ():
             differential(integrator, facts)
         if isinstance(node, Total | Stieltjes | Product):

@@ -20,6 +20,7 @@ from cadlag.calculus.operations import Blackboard, count_subscript
 from cadlag.calculus.reduction import add_terms, reduce_totals
 from cadlag.calculus.tidying import without_content
 from cadlag.errors import CannotDerive
+from cadlag.expressions.equations import AtInverse
 from cadlag.expressions.limits import jump, left_limit, start
 from cadlag.expressions.nodes import Count, Jump, Left, Product, Reciprocal, Risk, Stieltjes, Total
 from cadlag.expressions.printing import text
@@ -64,7 +65,7 @@ class Linearisation:
         def of_node(node: sp.Expr) -> sp.Expr:
             if not is_estimate(node):
                 return node
-            if (now := _current(node)) != node:
+            if (now := current(node)) != node:
                 return (jump if _is_jump(node) else left_limit)(of_node(now))
             if node not in self.targets:
                 self.targets[node] = self._node_target(node)
@@ -79,6 +80,8 @@ class Linearisation:
         elif isinstance(node, Stieltjes):
             integral = Stieltjes(self.target(node.integrand), self.target(node.integrator))
             target = assemble(differential(integral, facts), facts)
+        elif isinstance(node, AtInverse):
+            raise CannotDerive(f"The error of {text(node)} needs a density. Use quantile(p) on the fitted curve.")
         elif not isinstance(node, Total):
             raise CannotDerive(f"No first-order error is known for {text(node)}. Write it as an integral.")
         elif (opened := self._opened(node)) != node:
@@ -131,11 +134,11 @@ class Linearisation:
                 rule, error = "", {(sp.S.One, node - target): sp.S.One}
             self._errors[node] = error
             if rule and error:
-                exact = _has_no_coefficients(error) and self._is_martingale(node - target)
+                exact = _has_no_coefficients(error) and self.is_martingale(node - target)
                 self.board.write(rule, node - target, self.as_sum(error), "=" if exact else "≈")
         return self._errors[node]
 
-    def _is_martingale(self, x: sp.Expr) -> bool:
+    def is_martingale(self, x: sp.Expr) -> bool:
         setting = self.board.setting
         drift = compensate(differential(x, setting.facts), setting)
         return all(is_zero(part, setting.facts) for part in (*drift.continuous.values(), drift.jump))
@@ -143,7 +146,7 @@ class Linearisation:
     def _product_error(self, product: Product, target: sp.Expr) -> Error:
         """P - P* = P* (P/P* - 1), where d(P/P*) = (P₋/P*) d(X - X*)."""
         inner = self.error(product.integrator)
-        if _has_no_coefficients(inner) and self._is_martingale(ratio := product * Reciprocal(target) - 1):
+        if _has_no_coefficients(inner) and self.is_martingale(ratio := product * Reciprocal(target) - 1):
             self.board.name(ratio, self.board.notation.unused("R"))
             self.board.drift(ratio, self.board.differential(ratio))
             return {(product, ratio): sp.S.One}
@@ -154,7 +157,7 @@ class Linearisation:
         """δ∫ H dZ = ∫ H dδZ + ∫ δH dZ."""
         found = list(_integrated(integrand, self.error(integrator)))
         for node in filter(is_estimate, surface(integrand)):
-            slope, now = partial_derivative(integrand, node), _current(node)
+            slope, now = partial_derivative(integrand, node), current(node)
             if _is_jump(node):
                 raise CannotDerive(
                     f"No first-order error is known for the jump {text(node)} in an integrand. Use left limits there."
@@ -220,7 +223,7 @@ def _holds_estimates(total: Total) -> bool:
     return any(map(is_estimate, inner))
 
 
-def _current(node: sp.Expr) -> sp.Expr:
+def current(node: sp.Expr) -> sp.Expr:
     """The estimate whose left limit or jump this is, or the node itself."""
     return substitute(
         node, {x: x.args[0] for x in surface(node, totals=True) if isinstance(x, Left | Jump)}, totals=True

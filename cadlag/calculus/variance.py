@@ -32,6 +32,11 @@ from cadlag.processes.law import Law
 from cadlag.processes.matrices import MatrixProcess
 
 
+class Variance(Process):
+    #: The c of an error that is c times one martingale, and otherwise None.
+    scale: sp.Expr | None
+
+
 @lru_cache(maxsize=256)
 def derive_variance(estimator: sp.Expr, law: Law) -> Process:
     """The estimated variance of the estimator about its target, as a process with its derivation."""
@@ -44,10 +49,7 @@ def derive_variance(estimator: sp.Expr, law: Law) -> Process:
     brackets = _Brackets(board, baseline_estimates(board, x), Linearisation(board))
     brackets.linearisation.require_smooth(x)
     if any(map(is_estimate, parts(x, Solution))):
-        system = as_system(x, brackets.linearisation)
-        whole = brackets.spread(system)
-        pairs = itertools.combinations_with_replacement(system.gradient.items(), 2)
-        variance = sp.Add(*((1 if a == b else 2) * g * h * whole.entry(a, b) for (a, g), (b, h) in pairs))
+        variance = brackets.of_system(x)
         board.write("variance", shown("variance", x), variance, "≈")
         return board.finish(Process, board.outside(variance))
     error = brackets.linearisation.error(x)
@@ -56,7 +58,26 @@ def derive_variance(estimator: sp.Expr, law: Law) -> Process:
     formal, variance = brackets.covariance(error, error)
     board.write("variance", shown("variance", x), formal, "≈")
     board.write("plug in", formal, variance, "→")
-    return board.finish(Process, board.outside(variance))
+    scale, *others = {c for c, _ in error} or [sp.S.One]
+    return board.finish(Variance, board.outside(variance), scale=None if others else board.setting.leave(scale))
+
+
+def covariance_of_errors(board: Blackboard, x: sp.Expr, z: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """The covariance of two errors with the law's own hazards left in: in symbols, and as an expression."""
+    linearisation = Linearisation(board)
+    brackets, symbol = _Brackets(board, {}, linearisation), shown("variance", x if x == z else shown("pair", x, z))
+    for y in (x, z):
+        linearisation.require_smooth(y)
+        if not any(map(is_estimate, surface(y))):
+            raise ValueError(f"{text(y)} is not driven by any counting process, so the law gives it no variance.")
+    if linearisation.is_martingale(x) and linearisation.is_martingale(z):
+        return shown("angle", symbol.args[1]), board.predictable_variation(x, z)
+    if any(map(is_estimate, parts(sp.Tuple(x, z), Solution))):
+        return symbol, brackets.of_system(x) if x == z else (brackets.of_system(x + z) - brackets.of_system(x - z)) / 4
+    formal, covariance = brackets.covariance(linearisation.error(x), linearisation.error(z))
+    board.steps = {step: None for step in board.steps if step.rule != "plug in"}
+    board.write("variance", symbol, formal, "≈")
+    return symbol, covariance
 
 
 def derive_covariance(product: MatrixProcess, law: Law) -> Process:
@@ -105,6 +126,13 @@ class _Brackets:
         )
         formal = sp.Add(*(c * against(self.linearisation.target(h), symbol) for (c, (symbol, _)), h in weights.items()))
         return formal, _gathered(((c, h, v) for (c, (_, v)), h in weights.items()), self.board.setting.facts)
+
+    def of_system(self, x: sp.Expr) -> sp.Expr:
+        """The variance of an estimator that holds solutions."""
+        system = as_system(x, self.linearisation)
+        whole = self.spread(system)
+        pairs = itertools.combinations_with_replacement(system.gradient.items(), 2)
+        return sp.Add(*((1 if a == b else 2) * g * h * whole.entry(a, b) for (a, g), (b, h) in pairs))
 
     def spread(self, system: System) -> Spread:
         """The covariance of a system's solutions, whose error Duhamel's formula gives."""

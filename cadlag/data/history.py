@@ -394,6 +394,12 @@ class EventHistory:
             **{name: array[rows] for name, array in arrays.items() if array is not None},
         )
 
+    def _with(self, columns: dict[Any, Array]) -> "EventHistory":
+        """This history with more columns."""
+        result = attrs.evolve(self, columns=self._columns | columns)
+        vars(result).update({name: vars(self)[name] for name in ("_order", "_previous_row") if name in vars(self)})
+        return result
+
     def to_frame(self) -> "pd.DataFrame":
         """A copy of the table that was read."""
         import pandas as pd

@@ -36,7 +36,7 @@ def read_times(
     columns: Mapping[Hashable, Array], begin: Hashable, end: Hashable, subject: Array | None, origin: Any, unit: Any
 ) -> Times:
     """The columns ``begin`` and ``end`` as times. Dates run from the origin, by default a subject's first ``begin``."""
-    unit = None if unit is None else _unit(unit)
+    unit = None if unit is None else as_unit(unit)
     names = [name for name in (begin, end) if name is not None]
     values = {name: _values(name, columns[name]) for name in names}
     kinds = {name: _kind(columns[name], values[name]) for name in names}
@@ -86,7 +86,7 @@ def _are_packed_dates(times: Array) -> bool:
     return bool(((abs(year - 1800) <= 300) & np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))).all())
 
 
-def _unit(unit: Any) -> str:
+def as_unit(unit: Any) -> str:
     if (name := f"{str(folded(unit)).removesuffix('s')}s") not in DAYS_IN:
         raise ValueError(f"The units are {list(DAYS_IN)}, and got {unit!r}.")
     return name

@@ -10,7 +10,7 @@ from cadlag.expressions.notation import Notation
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.templates import Name
 
-_RELATIONS = {"=": "=", "≈": r"\approx", "→": r"\to"}
+_RELATIONS = {"=": "=", "≈": r"\approx", "→": r"\to", "≤": r"\le"}
 _INDENT = r"\quad"
 
 

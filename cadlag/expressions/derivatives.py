@@ -1,6 +1,6 @@
 """Derivatives in a parameter, taken through integrals, totals, solutions and posterior means."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 import sympy as sp
@@ -169,7 +169,7 @@ def _of_node(x: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     if isinstance(x, nodes.Product):
         return x * Stieltjes(inverse(1 + jump(x.integrator)), d(x.integrator))
     if isinstance(x, Solution):
-        return _sensitivities(x.equation, x.start, symbol)[len(x.start) + x.index]
+        return _in_parameter(x.equation, x.start, symbol)[len(x.start) + x.index]
     if isinstance(x, Posterior):
         body, evidence = opened(x)
         score = d(evidence) + sp.Add(*(d(prior[3]) for prior in x.priors))
@@ -182,12 +182,16 @@ def _of_node(x: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
 
 @lru_cache(maxsize=1024)
-def _sensitivities(equation: Equation, start: sp.Tuple, symbol: sp.Symbol) -> tuple[sp.Expr, ...]:
-    """The unknowns x and their derivatives y, from dy = Σ (∂F/∂x y + ∂F/∂θ) dZ + F d∂Z."""
+def _in_parameter(equation: Equation, start: sp.Tuple, symbol: sp.Symbol) -> tuple[sp.Expr, ...]:
+    return sensitivities(equation, start, lambda x: derivative(x, symbol))
+
+
+def sensitivities(equation: Equation, start: sp.Tuple, d: Callable[[sp.Expr], sp.Expr]) -> tuple[sp.Expr, ...]:
+    """The unknowns x and their derivatives y, from dy = Σ (∂F/∂x y + ∂F) dZ + F d∂Z, where d gives each ∂."""
     size = len(start)
     x, y = unknowns(2 * size)[:size], unknowns(2 * size)[size:]
     terms = []
     for z, fs in equation.args:
-        terms.append((z, [*fs, *(derivative(f, symbol) + _dot((f.diff(v) for v in x), y) for f in fs)]))
-        terms.append((derivative(z, symbol), [*[0] * size, *fs]))
-    return solve(Equation.of(2 * size, terms), [*start, *(derivative(value, symbol) for value in start)])
+        terms.append((z, [*fs, *(d(f) + _dot((f.diff(v) for v in x), y) for f in fs)]))
+        terms.append((d(z), [*[0] * size, *fs]))
+    return solve(Equation.of(2 * size, terms), [*start, *map(d, start)])

@@ -1,4 +1,4 @@
-"""The nodes for systems: solutions of dx = Σ F(x₋) dZ, their variances, and renewal sums."""
+"""The nodes for systems: solutions of dx = Σ F(x₋) dZ, their variances, renewal sums and inverses."""
 
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
@@ -175,3 +175,10 @@ class Renewal(Timed):
     The four are matrices of functions of time. ``first`` is read ``elapsed`` later, ``last`` is read ``beyond`` later,
     and ``stay`` both. K is that convolution power of the kernel, or for an infinite power the sum of all from 0.
     """
+
+
+class AtInverse(Timed):
+    """``(value, rising, time)``: the value at the first time when ``rising`` is at least ``time``, which is a level."""
+
+    def __new__(cls, value: sp.Expr, rising: sp.Expr, time: sp.Expr) -> Any:
+        return sp.S.Zero if value == 0 else super().__new__(cls, value, rising, time)

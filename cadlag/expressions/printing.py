@@ -344,6 +344,10 @@ class _Blackboard:
         places = [place % len(starts[0]) if len(starts) == 1 else place for place in entry]
         return self._entry(solutions, names if len(starts) == 1 else (), *places) if entry else self._print(solutions)
 
+    def _print_AtInverse(self, x: equations.AtInverse) -> str:
+        level = self._fill("at", self._fill("inverse", g0=self._tight(x.args[1])), self._print(x.time))
+        return level if x.args[0] == t else self._fill("read at", self._inside(x.args[0], self._print)[1], level)
+
     def _print_Renewal(self, x: equations.Renewal) -> str:
         stay, first, kernel, last = (shown_matrix(part.args) for part in x.args[:4])
         power = shown("all powers", kernel) if x.args[5] == sp.oo else shown("convolution power", kernel, x.args[5])

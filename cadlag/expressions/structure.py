@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from cadlag.expressions.equations import Renewal, Solution, Spread
+from cadlag.expressions.equations import AtInverse, Renewal, Solution, Spread
 from cadlag.expressions.nodes import (
     ClusterTotal,
     Convolution,
@@ -151,7 +151,7 @@ def is_step(x: sp.Basic) -> bool:
     if isinstance(x, Reached | Labelled):
         return is_step(x.args[0])
     if isinstance(x, Timed):
-        return not isinstance(x, Hazard | Convolution | Spread | Renewal)
+        return not isinstance(x, Hazard | Convolution | Spread | Renewal | AtInverse)
     return is_latent(x) or (x != t and all(map(is_step, x.args)))
 
 

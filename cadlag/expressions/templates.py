@@ -16,6 +16,7 @@ TEMPLATES = {
     "jump": ("Δ{0}", r"\Delta {0}"),
     "total": ("Σ{0}", r"{{{0}}}_{{\bullet}}"),
     "summed": ("Σ{0}", r"{{\textstyle\sum}}{0}"),
+    "read at": ("[{0} at {1}]", r"\left.{0}\right|_{{{1}}}"),
     "root": ("√{0}", r"\sqrt{{{0}}}"),
     "indicator": ("1{{{0}}}", r"\mathbf{{1}}\{{{0}\}}"),
     "if": ("({1} if {0} else {2})", r"\left({1} \text{{ if }} {0} \text{{ else }} {2}\right)"),

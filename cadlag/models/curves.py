@@ -2,16 +2,24 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from cadlag.data.columns import Array, widened
+from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.nodes import t
+from cadlag.expressions.process import Process
+from cadlag.models.bands import Band, band_for
+from cadlag.models.influence import Influence
 from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.results import Estimate, Tabled
+from cadlag.models.smoothing import Kernel, Smoothed, smoothed
 from cadlag.numeric.lowering import Path
+from cadlag.processes.operations import integral
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +31,11 @@ if TYPE_CHECKING:
 _ROUNDING = 1e-10
 
 
-@attrs.frozen(eq=False, repr=False)
+#: A map from the process of one estimator to that of another.
+Mapped = Callable[[Process], Process]
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
 class Curve(Tabled):
     """An estimate as a function of time. Call it with a time or an array of times.
 
@@ -36,6 +48,11 @@ class Curve(Tabled):
     _variance: Callable[[Any], Any]
     _at_risk: Path
     _events: Path
+    _find_influence: Callable[[], Influence] = attrs.field(kw_only=True)
+    #: Fits a map of the estimator, with more params, in the way that this curve was fitted.
+    _refit: Callable[[Mapped, dict[Any, Any]], "Curve"] | None = attrs.field(kw_only=True)
+    #: The c of an error that is c times one martingale.
+    _scale: Path | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         getattr(self._variance, "_runner", None)  # a missing parameter is named now, and not at the first use
@@ -63,19 +80,105 @@ class Curve(Tabled):
         return _unwrapped(np.sqrt(np.maximum(variance, 0)))
 
     def interval(self, times: Any, level: float = 0.95, transform: Transform | None = None) -> tuple[Any, Any]:
-        """The lower and upper pointwise limits, on the "linear", "log" or "log-log" scale, or the estimator's own."""
+        """The lower and upper pointwise limits, on a "linear", "log", "log-log" or "arcsine" scale.
+
+        The default is the estimator's own.
+        """
         value, error = np.asarray(self(times)), np.asarray(self.std_error(times))
         lower, upper = normal_interval(
             value, error, level, self.estimator.transform if transform is None else transform
         )
         return _unwrapped(lower), _unwrapped(upper)
 
-    def quantile(self, p: float, level: float = 0.95, transform: Transform | None = None) -> Estimate:
+    def band(
+        self,
+        times: Any = None,
+        *,
+        kind: Any = None,
+        window: tuple[float, float] | None = None,
+        level: float = 0.95,
+        transform: Transform | None = None,
+        draws: int = 2000,
+        seed: int | np.random.Generator | None = 0,
+    ) -> Band:
+        """Limits that hold the whole curve over a window at once, read at the times or at every event time.
+
+        Parameters
+        ----------
+        kind
+            "equal-precision", "hall-wellner", or the weight q(x) of the Brownian bridge as a function or a formula.
+            These need an error that is a multiple of one martingale. "multiplier" suits any curve: it takes ``draws``
+            sums of the subjects' influences with normal multipliers. The default is the first if it applies.
+        window
+            The first and last time that the band is to hold for. By default they are those of ``times``.
+        """
+        scale = self.estimator.transform if transform is None else transform
+        return band_for(self, times, kind, window, level, scale, draws, seed)
+
+    @cached_property
+    def _influence(self) -> Influence:
+        return self._find_influence()
+
+    def influence(self, times: Any) -> Any:
+        """Each subject's part of the error, to first order: a row for each subject, and a column for each time."""
+        times = widened(times)
+        return self._influence.each(np.maximum(times.ravel(), 0)).reshape(-1, *times.shape)
+
+    def _refitted(self, mapping: Mapped, params: dict[Any, Any] | None = None) -> "Curve":
+        if self._refit is None:
+            raise CannotDerive(
+                f"No variance is known for a map of the {self.estimator.name}, which rests on estimated parameters. "
+                "Take the map of the curve inside a bootstrap."
+            )
+        return self._refit(mapping, params or {})
+
+    def restricted_mean(self, tau: float, level: float = 0.95) -> Estimate:
+        """The area under the curve from 0 to tau. For survival it is the mean time alive, and for an incidence lost."""
+        if np.ndim(tau) or not 0 < tau < np.inf:
+            raise ValueError(f"tau is one time above 0, and got {tau!r}.")
+        if tau > self._end * (1 + _ROUNDING) and self(self._end) != 0:
+            message = f"Follow-up ends at {self._end:g}, and the curve is carried on from there to tau={tau:g}."
+            warnings.warn(f"{message} Take a tau within follow-up.", stacklevel=2)
+        area = self._refitted(area_under)
+        limits = area.interval(tau, level, "linear")
+        return Estimate(area(tau), area.std_error(tau), *limits, name=f"restricted mean to {tau:g}", level=level)
+
+    def smoothed(
+        self,
+        bandwidth: float | None = None,
+        *,
+        kernel: Kernel = "epanechnikov",
+        window: tuple[float, float] | None = None,
+        boundary: bool = True,
+    ) -> Smoothed:
+        """The slope by a kernel: the hazard of a cumulative hazard, or the density of a survival curve or an incidence.
+
+        Parameters
+        ----------
+        bandwidth
+            How far the kernel reaches on each side. By default least-squares cross-validation chooses it.
+        kernel
+            "epanechnikov", "biweight" or "uniform".
+        window
+            The times whose events are used, by default from the first entry until ten are left at risk, or a quarter
+            of the most if that is fewer.
+        boundary
+            Whether to correct the kernel within a bandwidth of the window's ends, where it would lose half its weight.
+        """
+        return smoothed(self, bandwidth, kernel, window, boundary)
+
+    @property
+    def _falls(self) -> bool:
+        return bool(self(-1) == 1 and self(self._end) < 1)
+
+    def quantile(
+        self, p: float, level: float = 0.95, transform: Transform | None = None, *, bandwidth: float | None = None
+    ) -> Estimate:
         """The first time by which the share p has had the event. It is NaN if the curve does not get there.
 
         That is when a falling curve reaches 1 − p, or a rising one p. Where the curve stays at just that value, it is
         the middle of that stretch. The limits are Brookmeyer and Crowley's: the same times for the pointwise limits of
-        the curve. There is no standard error.
+        the curve. The standard error is the curve's over the density there, so it is given only with a ``bandwidth``.
         """
         if not 0 < p < 1:
             raise ValueError(f"p lies between 0 and 1, such as 0.5 for the median, and got {p!r}.")
@@ -93,7 +196,10 @@ class Curve(Tabled):
         value, *limits = (_crossing(times, 1 - x if falls else x, p) for x in curves)
         lower, upper = limits if falls else limits[::-1]
         name = "median" if p == 0.5 else f"quantile {p:g}"
-        return Estimate(value, lower=lower, upper=upper, name=name, level=level, is_late=bool(np.isnan(value)))
+        error = np.nan
+        if bandwidth is not None and not np.isnan(value) and (density := self.smoothed(bandwidth)(value)) > 0:
+            error = self.std_error(value) / density
+        return Estimate(value, error, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
 
     def at_risk(self, times: Any) -> Any:
         """The weighted number of subjects at risk, which includes those who fail or are censored at that time."""
@@ -179,6 +285,17 @@ class Curves(Tabled, Mapping[Any, Curve]):
             [c.summary(shared[shared <= c._end] if times is None else times, level) for c in self.values()]
         )
 
+    def _estimates(self, estimate: Callable[[Curve], Estimate]) -> "pd.DataFrame":
+        return self._stacked([estimate(curve)._displayed() for curve in self.values()])
+
+    def quantile(self, p: float, level: float = 0.95, transform: Transform | None = None) -> "pd.DataFrame":
+        """A row for each group, as ``Curve.quantile`` gives it."""
+        return self._estimates(lambda curve: curve.quantile(p, level, transform))
+
+    def restricted_mean(self, tau: float, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each group, as ``Curve.restricted_mean`` gives it."""
+        return self._estimates(lambda curve: curve.restricted_mean(tau, level))
+
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """Each group's rows at its event times, with the group as a column."""
         return self._stacked([curve.to_frame(level).set_index("time") for curve in self.values()]).reset_index()
@@ -188,6 +305,10 @@ class Curves(Tabled, Mapping[Any, Curve]):
         from cadlag.models.plots import plot_curves
 
         return plot_curves(self, self.by, ax, level, at_risk)
+
+
+def area_under(process: Process) -> Process:
+    return integral(process, t).named("m̂")  # type: ignore[no-any-return]
 
 
 def _crossing(times: Array, shares: Array, p: float) -> float:

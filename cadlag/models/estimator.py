@@ -2,12 +2,15 @@
 
 import itertools
 from collections.abc import Hashable, Mapping
-from typing import Any, overload
+from functools import partial
+from typing import Any
 
 import attrs
+import numpy as np
 import sympy as sp
 from sympy.core.symbol import Str
 
+from cadlag.calculus.delta import influence
 from cadlag.calculus.reduction import finite_values
 from cadlag.calculus.setting import setting_for
 from cadlag.calculus.variance import derive_variance
@@ -20,11 +23,12 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import component_keys, parts, substitute, surface
-from cadlag.models.curves import Curve, Curves
+from cadlag.models.curves import Curve, Curves, Mapped
+from cadlag.models.influence import Influence, independent_parts
 from cadlag.models.intervals import Transform, require_transform
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.grid import Grid
-from cadlag.numeric.lowering import lower
+from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.running import cause_codes, require_fixed
 from cadlag.numeric.subjects import Sample
 from cadlag.processes.law import Law
@@ -62,7 +66,7 @@ class Estimator:
     ) -> None:
         process = expression if isinstance(expression, Process) else Process(expression)
         scale = _natural_scale(plain(process)) if transform is None else require_transform(transform)
-        self.__attrs_init__(process, law, name, scale)
+        Estimator.__attrs_init__(self, process, law, name, scale)
         self.variance  # noqa: B018 (an estimator with no variance is refused before it meets data)
 
     @property
@@ -75,37 +79,65 @@ class Estimator:
         """The steps from the expression to its variance."""
         return self.variance.derivation
 
-    @overload
-    def fit(self, history: EventHistory, *, by: None = None, params: Mapping[Any, Any] | None = None) -> Curve: ...
-
-    @overload
-    def fit(self, history: EventHistory, *, by: str, params: Mapping[Any, Any] | None = None) -> Curves: ...
+    @property
+    def influence(self) -> Process:
+        """One subject's influence, whose squares sum to the robust variance."""
+        return influence(self.expression)  # type: ignore[no-any-return]
 
     def fit(
-        self, history: EventHistory, *, by: Hashable = None, params: Mapping[Any, Any] | None = None
-    ) -> Curve | Curves:
-        """The estimate on these data, or one for each value of the column ``by``.
+        self,
+        history: EventHistory,
+        *,
+        by: Hashable = None,
+        params: Mapping[Any, Any] | None = None,
+        robust: bool = False,
+        cluster: Hashable = None,
+    ) -> Any:
+        """The estimate on these data as a ``Curve``, or ``Curves`` with one for each value of the column ``by``.
 
-        ``params`` gives any unknowns that remain in the expression or its variance, as for ``lower``.
+        ``params`` gives any unknowns that remain in the expression or its variance, as for ``lower``. With ``robust``
+        the variance is the sum of the squares of the subjects' influences, and does not rest on the law. With
+        ``cluster`` the influences are first summed within each value of that column.
         """
         require_history(history)
         x = plain(self.expression)
         require_possible(history, self.law, component_keys(x))
         require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
+        options = params, robust or cluster is not None, cluster
         if by is None:
-            return self._fit(history, params)
+            return self._fit(history, *options)
         # Checked before the split, so that an error counts the rows of the whole table.
         for covariate in sp.Tuple(x, plain(self.variance)).atoms(CovariateValue):
             history._covariate(covariate.column, covariate.levels)
-        return Curves(by, {label: self._fit(group, params) for label, group in history.split(by).items()})
+        return Curves(by, {label: self._fit(group, *options) for label, group in history.split(by).items()})
 
-    def _fit(self, history: EventHistory, params: Mapping[Any, Any] | None) -> Curve:
+    def _fit(self, history: EventHistory, params: Any, robust: bool = False, cluster: Hashable = None) -> Curve:
+        return self._along(lower(self.expression)(history, params), robust, cluster)
+
+    def _along(self, path: Path, robust: bool, cluster: Hashable) -> Curve:
+        """The curve on the data of a path, with its params."""
         counts = parts(plain(self.expression), Count)
         facts = setting_for(self.law).facts
         at_risk = Risk(frozenset.intersection(*(facts.risk_keys(Jump(count)) for count in counts)), t)
-        path = lower(self.expression)(history, params)
-        estimate, variance = path._together(plain(self.expression), plain(self.variance))
-        return Curve(self, estimate, variance, path._of(Total(at_risk)), path._of(sp.Add(*map(Total, counts))))
+        estimate, *variance = path._together(plain(self.expression), *[plain(self.variance)] * (not robust))
+        scale = None if robust else getattr(self.variance, "scale", None)
+        if robust:
+            assert path._history is not None
+            independent_parts(path._history, np.zeros((path._history.n_subjects, 0)), cluster)  # refuses too few
+        return Curve(
+            self,
+            estimate,
+            Influence(estimate, cluster) if robust else variance[0],
+            path._of(Total(at_risk)),
+            path._of(sp.Add(*map(Total, counts))),
+            find_influence=partial(Influence, estimate, cluster),
+            refit=partial(self._mapped, path, robust, cluster),
+            scale=None if scale is None else path._of(scale),
+        )
+
+    def _mapped(self, path: Path, robust: bool, cluster: Hashable, mapping: Mapped, params: dict[Any, Any]) -> Curve:
+        path = attrs.evolve(path, params={**(path._params or {}), **params})
+        return Estimator(mapping(self.expression), self.law, transform="linear")._along(path, robust, cluster)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.expression!r})"

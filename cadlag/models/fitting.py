@@ -23,16 +23,18 @@ from cadlag.expressions.nodes import CovariateValue, Hazard, Stack
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import component_keys, parameters, parts, unknown_functions, unknown_hazards
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.baselines import Baseline, RobustVariance
+from cadlag.models.baselines import Baseline
 from cadlag.models.curves import Curve
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator, require_history, require_possible
 from cadlag.models.hypotheses import HypothesisTest, chi_squared, place_of, restrictions, solutions
+from cadlag.models.influence import Influence
 from cadlag.models.intervals import require_level
 from cadlag.models.maximising import Point, inverted
 from cadlag.models.results import Tabled
 from cadlag.models.solving import Problem, Solution
 from cadlag.numeric.binding import Values, atoms_of, by_symbol
+from cadlag.numeric.lowering import Path
 from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
 
@@ -262,17 +264,18 @@ class Fit(Tabled):
                 variance = Process._of(equations.cumulative_variance(key, covariance, bread), equations.derivation)
                 estimator = Baseline(estimate, variance, self.law, name, rising=key in rising)
             curve = estimator._fit(self._problem.history, params)
-            curves[name_of(key)] = self._made_robust(curve, key) if self.robust else curve
+            if isinstance(estimator, Baseline) or self.robust:
+                influence = partial(self._influence, curve._path, key)
+                curve = attrs.evolve(curve, find_influence=influence, refit=None, scale=None)
+            curves[name_of(key)] = attrs.evolve(curve, variance=curve._influence) if self.robust else curve
         return curves
 
-    def _made_robust(self, curve: Curve, key: sp.Expr) -> Curve:
+    def _influence(self, estimate: Path, key: sp.Expr) -> Influence:
         problem = self._problem
         own, slopes = problem.equations.cumulative_influence(key)
         shifts = problem.contributions(self._solution.theta) @ np.nan_to_num(self._parts[0]).T
-        independent = partial(problem.independent, cluster=self._cluster)
-        independent(shifts)  # which refuses too few clusters
-        variance = RobustVariance(curve._path._of(own), list(map(curve._path._of, slopes)), shifts, independent)
-        return attrs.evolve(curve, variance=variance)
+        problem.independent(shifts, self._cluster)  # which refuses too few clusters
+        return Influence(estimate, self._cluster, own, slopes, shifts, centred=False)
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each parameter, or with none the cumulative curves at a few times.

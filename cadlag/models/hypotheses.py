@@ -12,6 +12,7 @@ from cadlag.models.results import Tabled
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 
 @attrs.frozen(repr=False)
@@ -37,11 +38,22 @@ class HypothesisTest(Tabled):
         """The same row, with the method as a column."""
         return self.summary().reset_index()
 
+    @property
+    def _sentence(self) -> str:
+        law = "" if self.df is None else f" on {self.df} degree{'s' * (self.df > 1)} of freedom"
+        return f"The {self.method} statistic is {self.statistic:.4g}{law}, with the p-value {self.p_value:.4g}."
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the statistic on the chance of exceeding each value, which without degrees of freedom is not known."""
+        from cadlag.models.plots import plot_tail
+
+        return plot_tail(self.statistic, self.df, self.p_value, ax)
+
 
 def chi_squared(method: str, statistic: float, df: int) -> HypothesisTest:
     from scipy.special import chdtrc
 
-    return HypothesisTest(method, float(statistic), df, float(chdtrc(df, max(statistic, 0))))
+    return HypothesisTest(method, float(statistic), int(df), float(chdtrc(df, max(statistic, 0))))
 
 
 def place_of(key: Any, symbols: Sequence[sp.Symbol]) -> int:

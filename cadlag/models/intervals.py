@@ -8,13 +8,19 @@ import numpy as np
 
 from cadlag.data.columns import Array
 
-Transform = Literal["linear", "log", "log-log"]
+Transform = Literal["linear", "log", "log-log", "arcsine"]
 
 #: For each scale: g, its derivative, its inverse, and the open range on which it is defined.
 _SCALES: dict[str, tuple[Any, Any, Any, tuple[float, float]]] = {
     "linear": (np.positive, np.ones_like, np.positive, (-np.inf, np.inf)),
     "log": (np.log, np.reciprocal, np.exp, (0, np.inf)),
     "log-log": (lambda x: -np.log(-np.log(x)), lambda x: -1 / (x * np.log(x)), lambda y: np.exp(-np.exp(-y)), (0, 1)),
+    "arcsine": (
+        lambda x: np.arcsin(np.sqrt(x)),
+        lambda x: 0.5 / np.sqrt(x * (1 - x)),
+        lambda y: np.sin(np.clip(y, 0, np.pi / 2)) ** 2,
+        (0, 1),
+    ),
 }
 _ROUNDING = 1e-13
 
@@ -33,17 +39,21 @@ def require_level(level: float) -> float:
 
 def normal_interval(value: Array, std_error: Array, level: float, transform: Transform) -> tuple[Array, Array]:
     """g⁻¹(g(value) ± z g'(value) std_error). Where the standard error is 0, both limits are the value."""
-    require_level(level)
+    return limits_around(value, NormalDist().inv_cdf((1 + require_level(level)) / 2) * std_error, transform)
+
+
+def limits_around(value: Array, reach: Array, transform: Transform) -> tuple[Array, Array]:
+    """g⁻¹(g(value) ± g'(value) reach)."""
     forward, slope, back, (low, high) = _SCALES[require_transform(transform)]
     at_an_end = np.minimum(abs(value - low), abs(value - high)) < _ROUNDING
-    std_error = np.where(at_an_end & (std_error**2 < _ROUNDING), 0, std_error)
-    outside = ((value <= low) | (value >= high)) & (std_error > 0)
+    reach = np.where(at_an_end & (reach**2 < _ROUNDING), 0, reach)
+    outside = ((value <= low) | (value >= high)) & (reach > 0)
     if outside.any():
         message = (
             f"The estimate leaves the range of the {transform} scale, so some limits are NaN. Use transform='linear'."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     with np.errstate(all="ignore"):
-        half = NormalDist().inv_cdf((1 + level) / 2) * slope(value) * std_error
+        half = slope(value) * reach
         lower, upper = (np.where(outside, np.nan, back(forward(value) + sign * half)) for sign in (-1, 1))
-    return np.where(std_error == 0, value, lower), np.where(std_error == 0, value, upper)
+    return np.where(reach == 0, value, lower), np.where(reach == 0, value, upper)

@@ -1,7 +1,7 @@
 """The Aalen–Johansen estimator: the product integral of the matrix of Nelson–Aalen estimates."""
 
 from collections.abc import Hashable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE
+from cadlag.calculus.delta import influence
 from cadlag.calculus.variance import derive_covariance
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
@@ -21,8 +22,9 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.curves import Curve, Curves
+from cadlag.models.curves import Curve, Curves, Mapped
 from cadlag.models.estimator import Estimator, require_history
+from cadlag.models.influence import Influence, independent_parts, subject_weights
 from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.results import Tabled
 from cadlag.numeric.lowering import Path, lower
@@ -112,8 +114,11 @@ class AalenJohansen:
         """The steps to the covariance."""
         return _covariance(self._bare).derivation
 
-    def fit(self, history: EventHistory, *, by: Hashable = None) -> Any:
-        """A ``MultistateFit``, or with ``by`` a dict with one for each value of that column."""
+    def fit(self, history: EventHistory, *, by: Hashable = None, robust: bool = False, cluster: Hashable = None) -> Any:
+        """A ``MultistateFit``, or with ``by`` a dict with one for each value of that column.
+
+        ``robust`` and ``cluster`` are as for ``Estimator.fit``. Robust variances do not assume a Markov process.
+        """
         roots = None if self.graph is None else [x for x, inflow in self.graph._digraph.in_degree if not inflow]
         paths = require_history(history)._as_paths(roots)
         if self.graph is not None:
@@ -122,11 +127,11 @@ class AalenJohansen:
         elif not paths.causes:
             raise DataError("The data have no transition, so the graph is not known. Give it as AalenJohansen(graph).")
         model = attrs.evolve(self, graph=self.graph or _bare(paths.states, paths.causes, True))
-        if by is None:
-            return MultistateFit(model, lower(model.expression)(paths))
-        return ShownDict(
-            {x: MultistateFit(model, lower(model.expression)(part)) for x, part in paths.split(by).items()}
-        )
+
+        def fitted(part: EventHistory) -> MultistateFit:
+            return MultistateFit(model, lower(model.expression)(part), robust or cluster is not None, cluster)
+
+        return fitted(paths) if by is None else ShownDict({x: fitted(part) for x, part in paths.split(by).items()})
 
     def _repr_latex_(self) -> str:
         if self.graph is None:
@@ -148,6 +153,8 @@ class MultistateFit(Tabled):
     #: The model, with its graph.
     model: AalenJohansen
     _path: Path
+    _robust: bool
+    _cluster: Hashable
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -184,6 +191,10 @@ class MultistateFit(Tabled):
 
     def _spread(self, s: float, t: float) -> Array:
         size = len(self.states) ** 2
+        if self._robust:
+            own = lower(influence(self.model.expression))(self._after(s, t)._history)(min(t, self._end))
+            errors = independent_parts(self._history, own.reshape(-1, size), self._cluster)
+            return errors.T @ errors
         return self._after(s, t)._of(plain(_covariance(self.model._bare)), (size, size))(min(t, self._end))  # type: ignore[no-any-return]
 
     @property
@@ -213,15 +224,15 @@ class MultistateFit(Tabled):
         low, high = normal_interval(self.transition(s, t).to_numpy(), self.std_error(s, t).to_numpy(), level, transform)
         return self._table(low), self._table(high)
 
-    def _initial(self, initial: Any, s: float) -> tuple[dict[Any, float], float]:
-        """The chance of each state that has any at s, and the number of subjects that it rests on."""
+    def _initial(self, initial: Any, s: float) -> tuple[dict[Any, float], Array | None]:
+        """The chance of each state that has any at s, and if it is estimated the rows that it rests on."""
         history, graph = self._history, self.model._bare
         assert history._source is not None
         if initial is not None:
             chances = {x: float(p) for x, p in initial.items()} if isinstance(initial, Mapping) else {initial: 1.0}
             if not (min(chances.values(), default=0) >= 0 and abs(sum(chances.values()) - 1) < 1e-9):
                 raise ValueError(f"The chances in initial must be at least 0 and sum to 1, and got {initial!r}.")
-            return {graph._known(state): p for state, p in chances.items() if p}, np.inf
+            return {graph._known(state): p for state, p in chances.items() if p}, None
         later = s * (1 + TIME_TOLERANCE)
         rows = (history._time > later if s else True) & (True if history._entry is None else history._entry <= later)
         weights = np.ones(len(history)) if history._weight is None else history._weight
@@ -232,11 +243,25 @@ class MultistateFit(Tabled):
                     f"Nobody is observed just after time {s:g}, so the states then are not known. Pass initial=."
                 )
         sizes = np.bincount(history._source, weights * rows)
-        return {history.states[k]: sizes[k] / sizes.sum() for k in np.flatnonzero(sizes)}, sizes.sum()
+        return {history.states[k]: sizes[k] / sizes.sum() for k in np.flatnonzero(sizes)}, np.broadcast_to(
+            rows, len(history)
+        )
 
-    def _curve(self, state: Any, kind: str, initial: Any, s: float) -> Curve:
+    def _shifts(self, chances: dict[Any, float], rows: Array) -> tuple[Array, float]:
+        """Each subject's influence on the initial chances, and the number of subjects that they rest on."""
+        history = self._history
+        assert history._source is not None
+        sample = subject_weights(history)[subjects := history._subjects[rows]].sum()
+        shifts = np.zeros((history.n_subjects, len(chances)))
+        shifts[subjects] = history._source[rows, None] == list(map(history.states.index, chances))
+        shifts[subjects] -= list(chances.values())
+        return shifts / sample, sample
+
+    def _curve(
+        self, state: Any, kind: str, initial: Any, s: float, mapping: Mapped | None = None, more: Any = None
+    ) -> Curve:
         graph, path = self.model._bare, self._after(s)
-        (chances, sample), at_risk = self._initial(initial, s), graph.at_risk[state]
+        (chances, rows), at_risk = self._initial(initial, s), graph.at_risk[state]
         product = _product(graph, (state,) if kind == "incidence" and state not in graph.absorbing else ())
         symbols = {
             x: sp.Symbol(f"p{k}", positive=True) if len(chances) > 1 else 1
@@ -246,16 +271,21 @@ class MultistateFit(Tabled):
 
         def estimate(row: Mapping[Any, Any]) -> Any:
             chance = ([row.get(x, 0) for x in self.states] @ product)[0, state]
-            return integral(chance * (t > _START) if s else chance, t) if kind == "time in state" else chance
+            whole = integral(chance * (t > _START) if s else chance, t) if kind == "time in state" else chance
+            return whole if mapping is None else mapping(Process(whole))
 
         transform: Transform = "log" if kind == "time in state" else "log-log"
         estimator = _StateEstimator(estimate(symbols), graph.law, name=kind, transform=transform)
-        variance = estimator.variance
-        if len(chances) > 1 and sample < np.inf:  # the multinomial error of the initial distribution
-            spread = sum(p * (estimate({x: 1}) - estimator.expression) ** 2 for x, p in symbols.items())
-            variance += spread / sp.Symbol("n", positive=True)
-        params = {p: chances[x] for x, p in symbols.items() if p != 1} | ({_START: s} if s else {})
-        path = attrs.evolve(path, params=params | ({sp.Symbol("n", positive=True): sample} if sample < np.inf else {}))
+        variance, slopes, shifts = estimator.variance, [], None
+        params = {p: chances[x] for x, p in symbols.items() if p != 1} | ({_START: s} if s else {}) | (more or {})
+        if len(chances) > 1 and rows is not None:  # the multinomial error of the initial distribution
+            slopes, size = [plain(estimate({x: 1})) for x in chances], sp.Symbol("n", positive=True)
+            shifts, params[size] = self._shifts(chances, rows)
+            spread = (
+                symbols[x] * (estimator.expression - slope) ** 2 for x, slope in zip(chances, slopes, strict=True)
+            )
+            variance += sum(spread) / size
+        path = attrs.evolve(path, params=params)
         moves = [n for edge, n in graph.counts.items() if state in (edge[1:] if kind == "incidence" else edge)]
         shown = (
             estimator.expression,
@@ -263,7 +293,16 @@ class MultistateFit(Tabled):
             total(OBSERVED if kind == "incidence" else at_risk),
             sum(map(total, moves)),
         )
-        return Curve(estimator, *(path._of(plain(x)) for x in shown))
+        value, error, *counts = (path._of(plain(x)) for x in shown)
+        find_influence = partial(Influence, value, self._cluster, None, slopes, shifts)
+        return Curve(
+            estimator,
+            value,
+            find_influence() if self._robust else error,
+            *counts,
+            find_influence=find_influence,
+            refit=partial(self._curve, state, kind, initial, s),
+        )
 
     def occupation(self, initial: Any = None, *, s: float = 0) -> Curves:
         """For each state, the chance of being in it, as a curve that has its initial value up to s.

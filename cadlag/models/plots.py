@@ -10,10 +10,13 @@ from matplotlib.axes import Axes
 from cadlag.data.columns import Array
 from cadlag.figures import COLOURS, GUIDE, axes, draw_paths, legend, legend_of_lines, line_styles, time_label, traced
 from cadlag.models.curves import Curve, round_times
+from cadlag.models.influence import Influence
 from cadlag.models.intervals import normal_interval
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from cadlag.models.bands import Band
 
 _MOST_PATH_STEPS = 400
 _HATCHES = ("", "//", "..")
@@ -60,7 +63,28 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
 
 
 def _traced(curve: Curve) -> tuple[Array, Array]:
-    return traced(curve._path._grid.times, curve._end)
+    # A robust variance costs a pass over the subjects for each time.
+    return traced(curve._path._grid.times, curve._end, 150 if isinstance(curve._variance, Influence) else 3000)
+
+
+def plot_band(band: "Band", curve: Curve, ax: Axes | None) -> Axes:
+    if ax is None or not any(line.get_gid() == "cadlag" for line in ax.lines):
+        ax = plot_curves({None: curve}, None, ax, None, False)
+    times, sides = traced(np.append(curve._path._grid.times, band.window), min(band.window[1], curve._end))
+    return draw_paths(ax, times, band(sides), f"{band.kind} band", None, _limit_style(ax))
+
+
+def _limit_style(ax: Axes) -> dict[str, Any]:
+    return next(line_styles(ax)) | {"linewidth": 1.2, "alpha": 1}
+
+
+def plot_smooth(table: "pd.DataFrame", name: str, unit: Any, ax: Axes | None, shaded: bool, label: Any) -> Axes:
+    ax = draw_paths(ax, table["time"].to_numpy(), table["estimate"], label, unit, {})
+    if shaded:
+        colour = ax.lines[-1].get_color()
+        ax.fill_between(table["time"], table["lower"], table["upper"], color=colour, alpha=0.15, linewidth=0)
+    ax.set_ylabel(name)
+    return ax
 
 
 def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, first_row: int) -> None:
@@ -156,4 +180,28 @@ def plot_intervals(table: "pd.DataFrame", ax: Axes | None) -> Axes:
     ax.plot(numbers[:, 1], rows, "o", color=colour)
     ax.set_yticks(rows, map(str, table.index), parse_math=False)
     ax.set(xlim=sides, ylim=(len(table) - 0.5, -0.5), xlabel="estimate")
+    return ax
+
+
+def plot_tail(statistic: float, df: int | None, p_value: float, ax: Axes | None) -> Axes:
+    from scipy.special import chdtrc, chdtri
+
+    ax = axes(ax, 5.5, 3.4)
+    if df is not None:
+        x = np.linspace(0, max(chdtri(df, 0.001), 1.1 * statistic), 300)
+        ax.plot(x, chdtrc(df, x), **next(line_styles(ax)))
+    ax.axhline(0.05, **GUIDE)
+    ax.plot(statistic, p_value, "o", color=COLOURS[1], clip_on=False)
+    ax.set(xlabel="statistic", ylabel="chance of one as large", ylim=(0, 1.02))
+    return ax
+
+
+def plot_scores(history: Any, read: Any, errors: "pd.Series[float]", ax: Axes | None) -> Axes:
+    ax, (times, sides) = axes(ax), traced(history._time[history._code > 0], history._time.max(), _MOST_PATH_STEPS)
+    for level in (-1.96, 0, 1.96):
+        ax.axhline(level, **GUIDE)
+    for (label, error), values in zip(errors.items(), read(sides), strict=True):
+        if error > 0:
+            draw_paths(ax, times, values / error, label, history.unit, {})
+    ax.set_ylabel("score so far, over its final standard error")
     return ax

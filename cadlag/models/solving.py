@@ -16,6 +16,7 @@ from cadlag.data.history import EventHistory
 from cadlag.errors import ConvergenceWarning, DataError
 from cadlag.expressions.nodes import ClusterTotal, Stack, Total
 from cadlag.expressions.structure import parts
+from cadlag.models.influence import independent_parts
 from cadlag.models.maximising import Maximum, Objective, Point, climb, inverted, search, spectrum
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
@@ -303,16 +304,4 @@ class Problem:
 
     def independent(self, each: Array, cluster: Hashable) -> Array:
         """The subjects' rows as independent ones, whose outer products sum to a variance: one for each cluster."""
-        history = self.history
-        codes = np.arange(history.n_subjects) if cluster is None else history._clusters(cluster)
-        if codes.max() < max(len(self.equations.symbols), 1):
-            raise DataError(
-                f"A robust variance needs more independent subjects or clusters than the {codes.max() + 1} here. "
-                "Use the law's own variance."
-            )
-        weights = 1 if history._weight is None else history._per_subject(history._weight)[:, None]
-        if cluster is None:
-            return np.asarray(np.sqrt(weights) * each)
-        sums = np.zeros((codes.max() + 1, each.shape[1]))
-        np.add.at(sums, codes, weights * each)
-        return sums
+        return independent_parts(self.history, each, cluster, max(len(self.equations.symbols), 1) + 1)

@@ -123,7 +123,8 @@ class Values:
 
         if densities := {n: self.hazards[n.args[0]].density for n in parts(x, Density) if n.args[0] in self.hazards}:
             x = x.xreplace(densities).xreplace({sp.zoo: -sp.oo})  # the logarithm of the density 0
-        return plain(rewrite(x, rule)) if self.hazards or self.functions or (symbols and self.symbols) else x
+        has_formulas = self.formulas() or (self.functions and parts(x, (sp.Derivative, sp.Subs)))
+        return plain(rewrite(x, rule)) if has_formulas or (symbols and self.symbols) else x
 
 
 def atoms_of(hazard: Hazard) -> Hazard:

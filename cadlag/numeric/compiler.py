@@ -14,7 +14,7 @@ from cadlag.calculus.reduction import NO_FACTS, is_gate, is_own_jump, reduce_tot
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
 from cadlag.expressions.breaks import break_times
-from cadlag.expressions.equations import Renewal, Solution, Spread
+from cadlag.expressions.equations import AtInverse, Renewal, Solution, Spread
 from cadlag.expressions.limits import require_current, rewrite
 from cadlag.expressions.nodes import OBSERVED, Count, InState, Jump, LastJump, Left, Total, t
 from cadlag.expressions.printing import text
@@ -78,7 +78,7 @@ class _Compiler(SystemWriter):
                 return self._assign(scope, "atoms", f"sweep.atoms({self._position('hazards', node)})")
             if not isinstance(node, Count):
                 return self._value(after(x, NO_FACTS), scope)
-        if isinstance(node, Solution | Spread | Renewal):
+        if isinstance(node, Solution | Spread | Renewal | AtInverse):
             return self._system(node, scope, inside, left=isinstance(x, Left))
         if isinstance(x, Count | LastJump | InState) and not inside:
             return self._value(after(x, NO_FACTS), scope)

@@ -17,11 +17,12 @@ from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
 from cadlag.expressions.limits import left_limit
 from cadlag.expressions.nodes import Count, InState, Stack, key_event, label_value, t
 from cadlag.expressions.printing import text
-from cadlag.expressions.structure import is_subject_level, surface
+from cadlag.expressions.structure import is_random, is_step, is_subject_level, surface
 from cadlag.numeric.arithmetic import FLOATS, FRACTIONS, Floats
 from cadlag.numeric.binding import HazardValue, Values, atoms_of
 from cadlag.numeric.compiler import compile_expression
 from cadlag.numeric.grid import Grid
+from cadlag.numeric.inverting import Inversion
 from cadlag.numeric.own.division import divide_work, source_of
 from cadlag.numeric.own.refining import run_timelines
 from cadlag.numeric.own.timelines import Plan, Reads
@@ -50,7 +51,9 @@ class Runner:
 
     def __attrs_post_init__(self) -> None:
         if self.numbers.exact and self.program.items["renewals"]:
-            raise CannotDerive("A renewal sum is computed on a grid. Use exact=False, or closed_form().")
+            raise CannotDerive(
+                "A renewal sum or an inverse is computed numerically. Use exact=False, or closed_form()."
+            )
         if self.numbers.exact and self.program.degree == math.inf:
             raise CannotDerive(
                 f"Cannot compute {text(self.expr)} exactly: between jumps it integrates something that is not a "
@@ -101,10 +104,18 @@ class Runner:
         parameters = [self.numbers.constant(self.values.symbols[symbol]) for symbol in items["parameters"]]
         functions = [self.values.functions[function] for function in items["functions"]]
         atoms = [hazards[hazard] for hazard in items["hazards"]]
-        renewals = [self._renewal_sum(*arguments) for arguments in items["renewals"]]
+        renewals = [(self._inversion if len(x) == 2 else self._renewal_sum)(*x) for x in items["renewals"]]
         return Inputs(
             history, self.numbers, causes, covariates, parameters, functions, atoms, states, renewals, clusters
         )
+
+    def _inversion(self, value: sp.Expr, rising: sp.Expr) -> Inversion:
+        def path(x: sp.Expr) -> Callable[[Array], Array]:
+            runner = attrs.evolve(self, expr=x)
+            return lambda times: runner.run(times)[1]
+
+        times = self.grid.times if is_random(rising) else np.zeros(1)
+        return Inversion(path(value), path(rising), times, is_step(rising) and is_random(rising))
 
     def _renewal_sum(self, stay: Any, first: Any, kernel: Any, last: Any, shifts: sp.Tuple, power: Any) -> RenewalSum:
         def part(matrix: sp.Tuple, shift: float = 0) -> Part:

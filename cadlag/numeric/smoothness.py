@@ -8,7 +8,7 @@ from sympy.core.relational import Relational
 
 from cadlag.calculus.differential import continuous_part
 from cadlag.expressions.breaks import break_time
-from cadlag.expressions.equations import Renewal, Solution, Spread
+from cadlag.expressions.equations import AtInverse, Renewal, Solution, Spread
 from cadlag.expressions.nodes import ClusterTotal, Convolution, If, Left, Node, Product, Stieltjes, Timed, Total, t
 
 
@@ -24,7 +24,7 @@ def degree(x: sp.Basic) -> float:
         return 1
     if isinstance(x, Stieltjes | Product):
         return 0 if rate(x) == 0 else degree(rate(x)) + 1 if isinstance(x, Stieltjes) else math.inf
-    if isinstance(x, Solution | Spread | Renewal):
+    if isinstance(x, Solution | Spread | Renewal | AtInverse):
         still = isinstance(x, Solution) and not any(t in continuous_part(z) for z in x.equation.integrators)
         return 0 if still else math.inf
     if isinstance(x, Convolution):

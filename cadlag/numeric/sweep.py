@@ -225,8 +225,8 @@ class Sweep:
         result[self._asked] = values
         return result
 
-    def renewal(self, index: int, times: Any, left: bool) -> Any:
-        """A renewal sum, with the row and the column as its first axes."""
+    def outside(self, index: int, times: Any, left: bool) -> Any:
+        """A renewal sum or an inverse, which is computed outside the sweep, with the row and the column first."""
         values = self._inputs.renewals[index](np.ravel(times), left)
         return np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *np.shape(times))
 

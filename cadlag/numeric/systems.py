@@ -8,7 +8,7 @@ import sympy as sp
 from cadlag.calculus.differential import continuous_part, jump_part
 from cadlag.calculus.reduction import NO_FACTS
 from cadlag.errors import CannotDerive
-from cadlag.expressions.equations import Equation, Renewal, Solution, Spread, is_linear, slopes
+from cadlag.expressions.equations import AtInverse, Equation, Renewal, Solution, Spread, is_linear, slopes
 from cadlag.expressions.nodes import Node, t
 from cadlag.expressions.structure import is_random, is_subject_level, ordered, parts
 from cadlag.numeric.smoothness import degree
@@ -37,10 +37,11 @@ class SystemWriter(Writer):
             return self._assign(
                 self._top, "variance", f"sweep.when_asked({self._spread(node)}[{_place(node.args[5])}])"
             )
-        if isinstance(node, Renewal):
+        if isinstance(node, Renewal | AtInverse):
             self._degree = math.inf if inside else self._degree
-            arguments = f"{self._position('renewals', node.args[:6])}, {self._value(t, self._top, inside)}, {left}"
-            return f"{self._assign(self._top, 'renewal', f'sweep.renewal({arguments})')}[{_place(node.args[6])}]"
+            given, place = (node.args[:6], node.args[6]) if isinstance(node, Renewal) else (node.args[:2], (0, 0))
+            arguments = f"{self._position('renewals', given)}, {self._value(t, self._top, inside)}, {left}"
+            return f"{self._assign(self._top, 'outside', f'sweep.outside({arguments})')}[{_place(place)}]"
         starts = self._starts.get(node.equation, []) if is_linear(node.equation) else []
         starts = starts if node.start in starts else [node.start]
         flow, kind = (

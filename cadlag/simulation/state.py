@@ -10,7 +10,7 @@ from cadlag.calculus.differential import after, continuous_part, differential
 from cadlag.calculus.reduction import NO_FACTS
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
-from cadlag.expressions.equations import Renewal, Solution, Spread, is_linear
+from cadlag.expressions.equations import AtInverse, Renewal, Solution, Spread, is_linear
 from cadlag.expressions.limits import start
 from cadlag.expressions.nodes import Convolution, Count, Jump, LastJump, Left, Node, indicator, t
 from cadlag.expressions.posteriors import Posterior, opened
@@ -129,7 +129,7 @@ class Machine:
             if (terms := kernel_terms(x)) is None:
                 return PastSum(sp.Integer(self.keys.index(x.args[0])), x.args[1].xreplace({t: LAG}))
             return sp.Add(*(c * self._slot(basic_convolution(x.args[0], *term)) for term, c in terms.items()))
-        if isinstance(node, nodes.JumpMean | Spread | Renewal):
+        if isinstance(node, nodes.JumpMean | Spread | Renewal | AtInverse):
             raise CannotDerive(f"Cannot simulate an intensity that holds {text(x)}. Write it by its closed_form().")
         return t - self._slot(node) if isinstance(node, LastJump) else self._slot(node)
 

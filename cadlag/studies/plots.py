@@ -67,3 +67,19 @@ def plot_replicates(values: "pd.Series[float]", estimate: Estimate, ax: Axes | N
     ax.set_ylabel("replications")
     legend_above(ax, [middle, limits[0]], ["on the data", "limits"])
     return ax
+
+
+def plot_columns(table: pd.DataFrame, ax: Axes | None, logarithmic: bool) -> Axes:
+    ax, names, handles = axes(ax), [name for name in table.columns if not name.endswith("_mc")], []
+    for k, (name, style) in enumerate(zip(names, line_styles(ax), strict=False)):
+        bars = 2 * table[f"{name}_mc"] if f"{name}_mc" in table else None
+        style |= {"marker": MARKERS[k % 6], "markersize": 4.5, "elinewidth": 1}
+        handles.append(ax.errorbar(table.index, table[name], bars, **style)[0])
+    ax.axhline(0, **GUIDE)
+    if logarithmic:
+        ax.set_xscale("log")
+        ax.set_xticks(table.index, [f"{n:,}" for n in table.index])
+        ax.set_xticks([], minor=True)
+    ax.set_xlabel(str(table.index.name))
+    legend_above(ax, handles, names)
+    return ax

@@ -61,17 +61,20 @@ class Replicated(Tabled):
         return self.summary().reset_index()
 
     def _displayed(self) -> pd.DataFrame:
-        """The summary, with each Monte Carlo error beside its number."""
-        table = self.summary()
-        for name in (x for x in table.columns if f"{x}_mc" in table.columns):
-            table[name] = list(map(_with_error, table[name], table.pop(f"{name}_mc")))
-        return table.map(lambda x: x if not isinstance(x, float) else "" if math.isnan(x) else f"{x:.4g}")
+        return with_errors(self.summary())
 
     def _notes(self) -> list[str]:
         outcomes = self._outcomes.values()
         failed = _commonest("Failed", Counter(x for outcome in outcomes for x in outcome.failures))
         left_out = [self._FAILURES] * bool(failed)
         return [*failed, *left_out, *_commonest("Warned", Counter(x for outcome in outcomes for x in outcome.warnings))]
+
+
+def with_errors(table: pd.DataFrame) -> pd.DataFrame:
+    """A table for display, with each Monte Carlo error beside its number."""
+    for name in [x for x in table.columns if f"{x}_mc" in table.columns]:
+        table[name] = list(map(_with_error, table[name], table.pop(f"{name}_mc")))
+    return table.map(lambda x: x if not isinstance(x, float) else "" if math.isnan(x) else f"{x:.4g}")
 
 
 def _commonest(verb: str, counts: Mapping[tuple[str, str], int]) -> list[str]:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import sympy as sp
 
 from cadlag.expressions import nodes
-from cadlag.expressions.equations import Renewal, Solution, Spread, is_linear
+from cadlag.expressions.equations import AtInverse, Renewal, Solution, Spread, is_linear
 from cadlag.expressions.limits import require_current, rewrite
 from cadlag.expressions.nodes import OBSERVED, Stack, Total
 from cadlag.expressions.posteriors import Posterior
@@ -18,7 +18,7 @@ from cadlag.numeric.writer import Program
 
 
 def _can_run(x: sp.Expr) -> bool:
-    if parts(x, (Total, nodes.JumpMean, nodes.Reached, Spread, Renewal)):
+    if parts(x, (Total, nodes.JumpMean, nodes.Reached, Spread, Renewal, AtInverse)):
         return False
     one_clustering = len({node.args[1] for node in parts(x, nodes.ClusterTotal)}) <= 1
     return one_clustering and all(is_linear(n.equation) and not is_random(n.start) for n in parts(x, Solution))

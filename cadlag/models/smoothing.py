@@ -1,0 +1,177 @@
+"""The slope of a curve by a kernel: a hazard from a cumulative hazard, or a density from a survival curve."""
+
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag.data.columns import widened
+from cadlag.errors import DataError
+from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.nodes import t
+from cadlag.expressions.process import Process
+from cadlag.models.intervals import Transform, normal_interval
+from cadlag.models.results import Tabled
+from cadlag.processes.operations import integral
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from cadlag.models.curves import Curve
+
+Kernel = Literal["epanechnikov", "biweight", "uniform"]
+
+_U, _W = sp.Symbol("u", real=True), sp.Function("W")
+_KERNELS = {"epanechnikov": 3 * (1 - _U**2) / 4, "biweight": 15 * (1 - _U**2) ** 2 / 16, "uniform": sp.S.Half}
+_BINS, _CANDIDATES, _FEW_AT_RISK = 400, 40, 10
+#: The penalty for noise is raised by this factor, since the plain criterion now and then smooths far too little.
+_CAUTION = 1.4
+
+
+@cache
+def _functions(kernel: Kernel) -> tuple[Any, Any]:
+    """K(u), and the primitives of K, u K and u² K."""
+    primitives = [sp.integrate(_U**k * _KERNELS[kernel], _U) for k in range(3)]
+    return sp.lambdify(_U, _KERNELS[kernel], "numpy"), sp.lambdify(_U, primitives, "numpy")
+
+
+def kernel_weight(kernel: Kernel, bandwidth: float, span: tuple[float, float], corrected: bool, x: Any, s: Any) -> Any:
+    """W(s), the weight of the time s in the slope at x. Near an end it is that of a local line, which is unbiased."""
+    shape, primitives = _functions(kernel)
+    u = (s - x) / bandwidth
+    weight = np.where((abs(u) <= 1) & (span[0] <= s) & (s <= span[1]), shape(u), 0) / bandwidth
+    if not corrected:
+        return weight
+    low, high = (np.array(primitives(np.clip((end - x) / bandwidth, -1, 1))) for end in span)
+    mass, first, second = high - low
+    return weight * (second - first * u) / (mass * second - first**2)
+
+
+def _smoothed(sign: int, process: Process) -> Process:
+    return integral(sign * _W(t), process)  # type: ignore[no-any-return]
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Smoothed(Tabled):
+    """∫ W dX for a fitted curve X, with W(s) = K((s − t)/b)/b. Call it with times; it is NaN outside the ``window``.
+
+    The variance is derived for that integral. It leaves out the bias of smoothing, and the choice of the bandwidth.
+    """
+
+    _curve: "Curve"
+    bandwidth: float
+    kernel: Kernel
+    window: tuple[float, float]
+    _corrected: bool
+
+    @cached_property
+    def _mapping(self) -> Any:
+        return partial(_smoothed, -1 if self._curve._falls else 1)
+
+    def _at(self, time: float) -> "Curve":
+        weight = partial(kernel_weight, self.kernel, self.bandwidth, self.window, self._corrected, time)
+        return self._curve._refitted(self._mapping, {_W: weight})
+
+    def _read(self, times: Any) -> tuple[Any, Any]:
+        times, (low, high) = widened(times), self.window
+        found = np.full((2, *times.shape), np.nan)
+        for place in map(tuple, np.argwhere((times >= low) & (times <= high))):
+            whole = self._at(float(times[place]))
+            found[(slice(None), *place)] = whole(high), whole.std_error(high)
+        return found[0][()], found[1][()]
+
+    def __call__(self, times: Any) -> Any:
+        return self._read(times)[0]
+
+    def std_error(self, times: Any) -> Any:
+        """The root of the estimated variance."""
+        return self._read(times)[1]
+
+    def interval(self, times: Any, level: float = 0.95, transform: Transform = "linear") -> tuple[Any, Any]:
+        """The pointwise limits. Near an end of the window a corrected estimate may be negative."""
+        value, error = map(np.asarray, self._read(times))
+        lower, upper = normal_interval(value, error, level, transform)
+        return lower[()], upper[()]
+
+    @property
+    def derivation(self) -> Derivation:
+        """The steps to the variance."""
+        return self._at(self.window[0]).derivation
+
+    def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each of the times, by default nine across the window."""
+        import pandas as pd
+
+        times = np.linspace(*self.window, 9) if times is None else np.unique(widened(times))
+        value, error = self._read(times)
+        lower, upper = normal_interval(value, error, level, "linear")
+        columns = {"estimate": value, "std_error": error, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=pd.Index(times, name="time"))
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """The summary at 101 times, with ``time`` as a column."""
+        return self.summary(np.linspace(*self.window, 101), level).reset_index()
+
+    def _notes(self) -> list[str]:
+        return [f"The kernel is {self.kernel}, with the bandwidth {self.bandwidth:.4g}."]
+
+    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95, label: str | None = None) -> "Axes":
+        """Draw the estimate, and its pointwise interval unless ``level`` is None."""
+        from cadlag.models.plots import plot_smooth
+
+        name = "density" if self._curve.estimator.transform == "log-log" else "rate"
+        return plot_smooth(self.to_frame(level or 0.95), name, self._curve._unit, ax, level is not None, label)
+
+
+def smoothed(curve: "Curve", bandwidth: float | None, kernel: Kernel, window: Any, corrected: bool) -> Smoothed:
+    if kernel not in _KERNELS:
+        raise ValueError(f"The kernels are {list(_KERNELS)}, and got {kernel!r}.")
+    if window is None:
+        times = curve._path._grid.times
+        at_risk = curve.at_risk(times)
+        enough = np.flatnonzero(at_risk >= min(_FEW_AT_RISK, at_risk.max() / 4))
+        window = times[max(int(np.argmax(at_risk > 0)) - 1, 0)], times[enough[-1]]
+    if np.shape(window) != (2,) or not 0 <= window[0] < window[1] < np.inf:
+        raise ValueError(f"The window is a pair of times (start, end), with 0 <= start < end. Got {window!r}.")
+    span = float(window[0]), float(window[1])
+    bandwidth = _cross_validated(curve, kernel, span, corrected) if bandwidth is None else bandwidth
+    if not 0 < bandwidth < np.inf:
+        raise ValueError(f"The bandwidth is a length of time above 0, or None to choose one. Got {bandwidth!r}.")
+    result = Smoothed(curve, float(bandwidth), kernel, span, corrected)
+    result._at(span[0])  # a curve with no such variance is refused now
+    return result
+
+
+def _cross_validated(curve: "Curve", kernel: Kernel, span: tuple[float, float], corrected: bool) -> float:
+    """Least squares, weighted by the number at risk: ∫ Y α̂² dt − 2 ∫ Y α̂ dX, less each event's part in its own α̂."""
+    times, events = curve._events._atoms(exact=False)
+    inside = (times > span[0]) & (times <= span[1])
+    if len(times := times[inside]) < 5:
+        raise DataError(f"A bandwidth cannot be chosen from {len(times)} event times. Give one with bandwidth=.")
+    # The criterion is taken on bins that end at quantiles of the event times, and at even steps between those.
+    edges = np.union1d(
+        np.linspace(*span, _BINS // 2), np.quantile(times, np.linspace(0, 1, _BINS // 2), method="lower")
+    )
+    gains, widths = np.diff(curve(edges)), np.diff(edges)
+    squares = (curve(times) - curve.left(times)) ** 2 / events[inside]
+    bins = np.searchsorted(edges, times) - 1
+    noise, counts = (np.bincount(bins, x, len(gains)) for x in (squares, events[inside]))
+    middles = edges[:-1] + widths / 2
+    places = np.where(
+        counts > 0, np.bincount(bins, times * events[inside], len(gains)) / np.maximum(counts, 1e-300), middles
+    )
+    at_risk = curve.at_risk(middles)
+
+    def loss(bandwidth: float) -> float:
+        weight = partial(kernel_weight, kernel, bandwidth, span, corrected, s=places)
+        at_events = weight(x=places[:, None])
+        fit = at_risk @ (widths * (weight(x=middles[:, None]) @ gains) ** 2)
+        return float(fit - 2 * at_risk @ (gains * (at_events @ gains) - _CAUTION * noise * np.diag(at_events)))
+
+    # Rounded times look like spikes to a kernel that is narrower than a few of their steps.
+    widest = (span[1] - span[0]) / 2
+    least = max(3 * np.median(np.diff(times)), 6 * np.median(widths))
+    return float(min(np.geomspace(min(least, widest), widest, _CANDIDATES), key=loss))
