@@ -43,3 +43,12 @@ def test_the_sizes_that_the_descriptions_state():
 @pytest.mark.parametrize("name", datasets.__all__)
 def test_each_has_its_credit(name):
     assert "Source:" in getattr(datasets, name).__doc__
+
+
+def test_crossing_hazards():
+    # From logrank.maxtest of R's package nph.
+    result = models.MaxCombo("graft").test(datasets.grafts())
+    assert list(abs(result.components)) == pytest.approx(
+        [0.617712942287, 0.0286741863601, 2.05002640135, 1.72047506575]
+    )
+    assert result.p_value == pytest.approx(0.0708993, rel=1e-3)

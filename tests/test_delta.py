@@ -12,7 +12,6 @@ from references import DATA, FOLDER, TIMES, agrees_with_r, sample
 
 import cadlag as cl
 from cadlag import Equal, integral, models, t, total, verify
-from cadlag.models.influence import Influence
 
 H = cl.CumulativeHazard("H")
 S = cl.ProductIntegral(-A).named("S")
@@ -118,8 +117,16 @@ def test_totals_that_do_not_factor_out_take_a_sweep_for_each_subject():
     with pytest.raises(cl.CannotDerive, match="do not factor out"):
         cl.influence(tangled)
     expected = [by_weight(tangled, read, SMALL, SMALL.index == k, 9) for k in SMALL.index]
-    found = Influence(cl.lower(tangled)(read(SMALL)), centred=False).each(np.array([9.0]))
-    np.testing.assert_allclose(found[:, 0], expected, atol=1e-8)
+    curve = models.Estimator(tangled).fit(read(SMALL))
+    errors = expected - np.average(expected, weights=SMALL.weight)
+    np.testing.assert_allclose(curve.influence(9), errors, atol=1e-8)
+    assert curve.std_error(9) ** 2 == pytest.approx(SMALL.weight @ errors**2)
+    assert curve.band(9, level=0.68, draws=300).critical_value == pytest.approx(1, abs=0.15)
+
+
+def test_with_no_law_the_variance_shown_is_the_one_that_runs():
+    estimator = models.Estimator(total(N) + A_hat)
+    assert estimator.fit(FIVE).std_error(4) ** 2 == pytest.approx(cl.lower(estimator.variance)(FIVE)(4))
 
 
 @settings(max_examples=25)

@@ -20,7 +20,7 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.derivatives import sensitivities
 from cadlag.expressions.equations import AtInverse, Solution
-from cadlag.expressions.limits import jump, left_limit, replace, start
+from cadlag.expressions.limits import jump, left_limit, replace, rewrite, start
 from cadlag.expressions.nodes import (
     ClusterTotal,
     CovariateValue,
@@ -152,6 +152,10 @@ def _flattened(integrand: sp.Expr, integrator: sp.Expr) -> sp.Expr:
     return number * Stieltjes(rest, integrator)
 
 
+def _without_unit_integrand(x: sp.Basic) -> sp.Basic:
+    return against(x.integrand, x.integrator) if isinstance(x, Stieltjes) and x.integrand == 1 else x
+
+
 def _finished(x: sp.Expr, change: sp.Expr, steps: list[Step], *written: Any) -> Process:
     """The change with its derivation, in the names that the ``written`` processes have."""
     notation = Notation()
@@ -202,8 +206,12 @@ def derivative(process: Any, directions: Mapping[Any, Any]) -> Any:
             require_integrator(plain(direction))
     perturbation, marks = directed([plain(key) for key in directions])
     values = dict(zip(marks, map(plain, directions.values()), strict=True))
-    change = replace(perturbation.change(x), values)
-    steps = [attrs.evolve(step, after=replace(step.after, values)) for step in perturbation.steps]
+
+    def written(change: sp.Expr) -> sp.Expr:
+        return rewrite(replace(change, values), _without_unit_integrand)
+
+    change = written(perturbation.change(x))
+    steps = [attrs.evolve(step, after=written(step.after)) for step in perturbation.steps]
     return _finished(x, change, steps, process, *directions.values())
 
 
@@ -220,9 +228,7 @@ def influence(process: Any) -> Any:
 
 @lru_cache(maxsize=256)
 def _influence(written: sp.Expr) -> Process:
-    if is_subject_level(x := plain(written)):
-        raise ValueError(f"{text(x)} differs between subjects, so it is no estimator. Sum over them with total().")
-    _require_independent_subjects(x)
+    _require_estimator(x := plain(written))
 
     def given(node: sp.Expr) -> sp.Expr | None:
         if not isinstance(node, Total):
@@ -238,7 +244,7 @@ def _influence(written: sp.Expr) -> Process:
 @lru_cache(maxsize=256)
 def reweighted(x: sp.Expr, multiplier: sp.Expr) -> sp.Expr:
     """The sum over the subjects of a multiplier times the influence. It needs no total to be opened."""
-    _require_independent_subjects(x)
+    _require_estimator(x)
 
     def given(node: sp.Expr) -> sp.Expr | None:
         if not isinstance(node, Total):
@@ -249,7 +255,9 @@ def reweighted(x: sp.Expr, multiplier: sp.Expr) -> sp.Expr:
     return perturbation.change(x)
 
 
-def _require_independent_subjects(x: sp.Expr) -> None:
+def _require_estimator(x: sp.Expr) -> None:
+    if is_subject_level(x):
+        raise ValueError(f"{text(x)} differs between subjects, so it is no estimator. Sum over them with total().")
     for node in parts(x, ClusterTotal):
         raise CannotDerive(f"No influence of one subject is known for {text(node)}, which ties subjects together.")
 

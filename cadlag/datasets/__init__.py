@@ -21,6 +21,7 @@ __all__ = [
     "coal",
     "cosmesis",
     "drug6mp",
+    "grafts",
     "heart",
     "infections",
     "marrow",
@@ -92,6 +93,16 @@ def marrow() -> EventHistory:
     Source: Klein and Moeschberger (1997), section 1.3, as distributed in ``bmt`` of the R package KMsurv.
     """
     return _in("days", EventHistory.from_frame(_read("marrow.csv")))
+
+
+def grafts() -> EventHistory:
+    """Months free of leukaemia for 101 patients after a marrow transplant, in two groups whose hazards cross.
+
+    ``graft`` is "allogeneic" for a sibling's marrow, and "autologous" for the patient's own.
+
+    Source: Klein and Moeschberger (1997), section 1.9, as distributed in ``alloauto`` of the R package KMsurv.
+    """
+    return _in("months", EventHistory.from_frame(_read("grafts.csv")))
 
 
 def channing() -> EventHistory:

@@ -200,7 +200,7 @@ class Limit:
         return checks.rebolledo(self, sizes, until, epsilon, options)
 
     def check_lenglart(self, n: int, until: float, *, heights: Any = None, **options: Any) -> "LimitCheck":
-        """Simulate the chance that |Mₙ| passes each height η, beside the least of δ/η² + P(⟨Mₙ⟩ > δ) over all δ."""
+        """Simulate the chance that Mₙ leaves ±η, for each height, beside the least of δ/η² + P(⟨Mₙ⟩ > δ) over all δ."""
         from cadlag.limits import checks
 
         return checks.lenglart(self, n, until, heights, options)

@@ -113,7 +113,7 @@ def band_for(
         profile = _BridgeProfile(curve, kind)
         low, high = np.sort(profile.clock(grid[[0, -1]]))
         critical = critical_value(kind, low, high, level)
-    name = kind if isinstance(kind, str) else "weighted"
+    name = kind.replace("hall-wellner", "Hall–Wellner") if isinstance(kind, str) else "weighted"
     return Band(curve, times, name, level, require_transform(transform), window, float(critical), profile)
 
 

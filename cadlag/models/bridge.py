@@ -36,7 +36,7 @@ def as_weight(kind: Any) -> Weight:
 
 
 def critical_value(kind: Any, start: float, end: float, level: float = 0.95) -> float:
-    """The k for which |q(x) W⁰(x)| ≤ k on all of [start, end] with the chance ``level``. W⁰ is a Brownian bridge.
+    """The k for which q(x) W⁰(x) stays within ±k on [start, end] with the chance ``level``. W⁰ is a Brownian bridge.
 
     ``kind`` is "hall-wellner" for q = 1, "equal-precision" for q = 1/√(x(1 − x)), or any q as a numpy function or a
     sympy formula. The error is about 1e-4 for a smooth q.

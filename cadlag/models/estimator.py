@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.symbol import Str
 
-from cadlag.calculus.delta import influence
+from cadlag.calculus.delta import influence, reweighted
 from cadlag.calculus.reduction import finite_values
 from cadlag.calculus.setting import setting_for
 from cadlag.calculus.variance import derive_variance
@@ -32,6 +32,8 @@ from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.running import cause_codes, require_fixed
 from cadlag.numeric.subjects import Sample
 from cadlag.processes.law import Law
+from cadlag.processes.operations import total
+from cadlag.processes.primitives import Covariate
 
 
 @attrs.frozen(init=False, repr=False)
@@ -47,7 +49,7 @@ class Estimator:
     expression
         The estimator, built from totals.
     law
-        The law of one subject.
+        The law of one subject. Without one, the variance is the robust one that ``fit`` describes.
     name
         What tables and plots call the estimate.
     transform
@@ -57,21 +59,28 @@ class Estimator:
 
     #: The estimator.
     expression: Process
-    law: Law
+    law: Law | None
     name: str
     transform: Transform
 
     def __init__(
-        self, expression: Any, law: Law, *, name: str = "estimate", transform: Transform | None = None
+        self, expression: Any, law: Law | None = None, *, name: str = "estimate", transform: Transform | None = None
     ) -> None:
         process = expression if isinstance(expression, Process) else Process(expression)
         scale = _natural_scale(plain(process)) if transform is None else require_transform(transform)
         Estimator.__attrs_init__(self, process, law, name, scale)
-        self.variance  # noqa: B018 (an estimator with no variance is refused before it meets data)
+        # An estimator with no variance is refused before it meets data.
+        if law is None:
+            reweighted(plain(process), plain(Covariate("ξ")))
+        else:
+            self.variance  # noqa: B018
 
     @property
     def variance(self) -> Process:
         """The estimated variance, as the expression that ``fit`` lowers."""
+        if self.law is None:
+            own = self.influence
+            return Process._of((total(own**2) - total(own) ** 2 / total(1))(t), own.derivation)
         return derive_variance(self.expression(t), self.law)
 
     @property
@@ -101,13 +110,14 @@ class Estimator:
         """
         require_history(history)
         x = plain(self.expression)
-        require_possible(history, self.law, component_keys(x))
+        if self.law is not None:
+            require_possible(history, self.law, component_keys(x))
         require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
-        options = params, robust or cluster is not None, cluster
+        options = params, robust or cluster is not None or self.law is None, cluster
         if by is None:
             return self._fit(history, *options)
         # Checked before the split, so that an error counts the rows of the whole table.
-        for covariate in sp.Tuple(x, plain(self.variance)).atoms(CovariateValue):
+        for covariate in sp.Tuple(x, *([] if options[1] else [plain(self.variance)])).atoms(CovariateValue):
             history._covariate(covariate.column, covariate.levels)
         return Curves(by, {label: self._fit(group, *options) for label, group in history.split(by).items()})
 
@@ -117,9 +127,12 @@ class Estimator:
     def _along(self, path: Path, robust: bool, cluster: Hashable) -> Curve:
         """The curve on the data of a path, with its params."""
         counts = parts(plain(self.expression), Count)
-        facts = setting_for(self.law).facts
-        at_risk = Risk(frozenset.intersection(*(facts.risk_keys(Jump(count)) for count in counts)), t)
-        estimate, *variance = path._together(plain(self.expression), *[plain(self.variance)] * (not robust))
+        if self.law is None:
+            watched = [node.watched for node in parts(plain(self.expression), Risk)]
+        else:
+            watched = [setting_for(self.law).facts.risk_keys(Jump(count)) for count in counts]
+        at_risk = Risk(frozenset.intersection(*watched or [frozenset()]), t)
+        estimate, *variance = path._together(plain(self.expression), *([] if robust else [plain(self.variance)]))
         scale = None if robust else getattr(self.variance, "scale", None)
         if robust:
             assert path._history is not None

@@ -8,7 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cadlag.data.columns import Array
-from cadlag.figures import COLOURS, GUIDE, axes, draw_paths, legend, legend_of_lines, line_styles, time_label, traced
+from cadlag.figures import (
+    COLOURS,
+    GUIDE,
+    axes,
+    draw_paths,
+    legend,
+    legend_above,
+    legend_of_lines,
+    line_styles,
+    time_label,
+    traced,
+)
 from cadlag.models.curves import Curve, round_times
 from cadlag.models.influence import Influence
 from cadlag.models.intervals import normal_interval
@@ -203,5 +214,7 @@ def plot_scores(history: Any, read: Any, errors: "pd.Series[float]", ax: Axes | 
     for (label, error), values in zip(errors.items(), read(sides), strict=True):
         if error > 0:
             draw_paths(ax, times, values / error, label, history.unit, {})
+    named = [line for line in ax.lines if line.get_gid() is not None]
+    legend_above(ax, named, [line.get_label() for line in named])
     ax.set_ylabel("score so far, over its final standard error")
     return ax

@@ -177,7 +177,7 @@ class _Compiler(SystemWriter):
         if by_row and not any(map(is_own_jump, surface(rest))) and (at_a_jump or still):
             observed = at_a_jump or any(isinstance(factor, nodes.Risk) for factor in factors)
             pieces = self._on("sweep.rows" if observed else "sweep.spans")
-            method = ("count" if all(map(is_gate, factors)) else "sum") + (
+            method = ("count" if all(map(_is_zero_or_one, factors)) else "sum") + (
                 "_at_ends" if at_a_jump else "_while_lasting"
             )
             return self._assign(self._top, "total", f"{pieces.subjects}.{method}({self._value(summand, pieces)})")
@@ -208,6 +208,10 @@ def _split(total: Total) -> sp.Expr:
     whole = is_constant(substitute(total.args[0], {node: sp.Dummy() for node in own})) and not total.args[0].has(Total)
     gated = any(isinstance(factor, nodes.Risk) for factor in sp.Mul.make_args(total.args[0]))
     return total if whole and gated else reduce_totals(total, NO_FACTS)
+
+
+def _is_zero_or_one(x: sp.Expr) -> bool:
+    return is_gate(x) or (isinstance(x, nodes.If) and x.is_indicator)
 
 
 def _is_read_from_rows(node: sp.Expr) -> bool:

@@ -93,7 +93,7 @@ class RestrictedMeanTest(Specified):
     cluster: Hashable = attrs.field(default=None, kw_only=True)
 
     @property
-    def law(self) -> Law:
+    def law(self) -> Law | None:
         """The law of one group."""
         return KaplanMeier(self.event).law
 
@@ -160,7 +160,7 @@ class MeanFunctionTest(Specified):
         return MeanFunction(self.event, terminal=self.terminal)
 
     @property
-    def law(self) -> Law:
+    def law(self) -> Law | None:
         """The working law of ``MeanFunction``."""
         return self._model.law
 
