@@ -80,7 +80,7 @@ def test_a_band_is_nan_where_it_says_nothing():
     band = pickle.loads(pickle.dumps(curve.band([1, 2, 5.9, 6, 7], window=(0, 9))))
     assert np.isnan(band[0]).tolist() == [True, False, False, True, True]
     assert "on [2, 6]" in repr(band)
-    with pytest.raises(cl.DataError, match="with events"):
+    with pytest.raises(cl.DataError, match="needs events"):
         curve.band(1)
 
 

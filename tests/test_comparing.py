@@ -244,3 +244,33 @@ def test_with_a_terminal_event_and_no_censoring_the_mean_is_the_average_count():
 def test_mistakes_are_named(run, error, words):
     with pytest.raises(error, match=words):
         run()
+
+
+def test_a_curve_that_ends_before_others_enter_is_not_passed_over():
+    with pytest.raises(cl.DataError, match="reached 0 before others enter"):
+        models.Gray("sex", 1).test(cl.datasets.channing())
+    with pytest.warns(UserWarning, match="reaches 0 before others enter"):
+        models.RestrictedMeanTest("sex", 1000).test(cl.datasets.channing())
+
+
+def test_rounding_is_no_variance_and_a_small_unit_is_no_rounding():
+    rows = {"time": [1, 2, 3, 4, 5, 6], "event": [1, 1, 0, 1, 1, 1], "g": [0, 1, 0, 1, 2, 2], "w": [1, 2, 1, 1, 0, 0]}
+    assert models.Gray("g", 1).test(cl.EventHistory.from_frame(rows, weight="w")).df == 1
+    with pytest.raises(cl.DataError, match="more independent"):
+        models.RestrictedMeanTest("G", 9, cluster="G").test(sample())
+    scores = [total(integral(x - total(Y * x) / total(Y), N)) for x in (Z / 10**9, G)]
+    assert models.MartingaleTest(scores, general).test(sample()).df == 2
+
+
+@pytest.mark.parametrize(
+    ("test", "words"),
+    [
+        (models.LogRank("G", cluster="K"), "only 3 clusters"),
+        (models.MeanFunctionTest("G"), "no id="),
+        (models.MartingaleTest(total(integral(Z - total(Y * Z) / total(Y), N)), general), "Subtract its mean"),
+    ],
+    ids=range(3),
+)
+def test_doubtful_input_gives_a_warning(test, words):
+    with pytest.warns(UserWarning, match=words):
+        test.test(cl.EventHistory.from_frame(DATA.assign(Z=DATA.Z + 1e6), entry="entry"))

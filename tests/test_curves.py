@@ -129,3 +129,8 @@ def test_a_median_on_a_flat_stretch_is_its_middle():
 def test_a_hazard_has_no_quantile():
     with pytest.raises(ValueError, match="survival curve or an incidence"):
         models.NelsonAalen().fit(FIVE).quantile(0.5)
+
+
+def test_the_end_of_a_curve_gives_no_limit():
+    median = models.KaplanMeier().fit(cl.EventHistory.from_frame({"time": range(1, 7)}, event=None)).quantile(0.5)
+    np.testing.assert_array_equal([median.value, median.lower, median.upper], [3.5, 1, NONE])

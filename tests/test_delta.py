@@ -171,3 +171,11 @@ def test_the_robust_variance_of_a_count_is_centred():
 def test_one_cluster_gives_no_variance():
     with pytest.raises(cl.DataError, match="more independent"):
         models.KaplanMeier().fit(cl.EventHistory.from_frame(DATA.assign(one=1)), cluster="one")
+
+
+def test_a_key_that_the_process_lacks_is_refused_and_a_matrix_may_have_it_in_one_entry():
+    with pytest.raises(ValueError, match="not built on H"):
+        cl.derivative(S, {H: t})
+    P = cl.ProductIntegral(ILLNESS.matrix({ILLNESS.edges[0]: A}))
+    slopes = cl.lower(cl.derivative(P, {A: t}))(params={A: t})(1)
+    np.testing.assert_allclose(slopes[0], [-math.exp(-1), math.exp(-1), 0], atol=1e-9)

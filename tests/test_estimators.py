@@ -115,7 +115,7 @@ def test_fractional_weights_reach_zero_exactly():
 def test_recurrent_events_must_be_asked_for():
     history = cl.EventHistory.from_frame({"id": [1, 1, 1, 2], "time": [1, 2, 4, 3], "event": [1, 1, 0, 1]}, id="id")
     assert models.NelsonAalen(recurrent=True).fit(history)(4) == pytest.approx(3 / 2)
-    with pytest.raises(cl.DataError, match=r"row 1,.*recurrent=True"):
+    with pytest.raises(cl.DataError, match=r"row 1,.*MeanFunction"):
         models.KaplanMeier().fit(history)
 
 

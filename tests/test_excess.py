@@ -86,3 +86,10 @@ def test_the_background_may_be_a_formula():
 def test_a_table_that_does_not_fit_is_refused(run, words):
     with pytest.raises(cl.DataError, match=words):
         run()
+
+
+def test_an_age_in_days_and_a_negative_hazard_are_noticed():
+    with pytest.warns(UserWarning, match="in years"):
+        TABLE.attach(one(age=[21_000]))
+    with pytest.raises(ValueError, match="negative during follow-up"):
+        models.OneSampleLogRank(0.01 - t / 500).test(sample())

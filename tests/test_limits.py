@@ -124,3 +124,16 @@ def test_the_simulated_bias_is_the_derived_one():
 def test_what_has_no_derived_limit_is_refused(run, error, words):
     with pytest.raises(error, match=words):
         run()
+
+
+def test_the_martingale_of_a_curve_starts_at_zero():
+    limit = cl.Limit(S_hat, CONSTANT)
+    assert cl.lower(limit.martingale)(cl.simulate(CONSTANT, {mu: 1}, n=9, until=1, seed=0), {mu: 1})(0) == 0
+    table = limit.check_lenglart(50, 1, replications=40, **QUIETLY).summary()
+    assert (table.chance <= table.bound).all()
+
+
+@pytest.mark.parametrize("censoring", [-1, 1 - sp.exp(-t), sp.exp(t)])
+def test_censoring_must_be_possible(censoring):
+    with pytest.raises(ValueError, match=r"above 0|no survival function"):
+        cl.Limit(A_hat, smooth, censoring=censoring)

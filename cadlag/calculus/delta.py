@@ -30,6 +30,7 @@ from cadlag.expressions.nodes import (
     JumpSum,
     Labelled,
     Left,
+    Node,
     Product,
     Reciprocal,
     Stieltjes,
@@ -190,20 +191,27 @@ def derivative(process: Any, directions: Mapping[Any, Any]) -> Any:
     compose by the chain rule, and the result has their steps as its ``derivation``. A key is a hazard, a total, an
     integral or a product integral that X is built on. A condition such as ``total(Y) > 0`` is held fixed.
     """
-    if is_matrix(process):
-        matrix = as_matrix_process(process)
-        return matrix._mapped(lambda x: plain(derivative(x, directions)), "δ", matrix)
     if not isinstance(directions, Mapping) or not directions:
         raise TypeError(f"The directions are a mapping such as {{A: H}}, and got {directions!r}.")
-    x = plain(process)
+    whole = sp.Tuple(*map(plain, as_matrix_process(process)._expr)) if is_matrix(process) else plain(process)
     for key, direction in directions.items():
         if not is_leaf(plain(key)) or isinstance(plain(key), Left | Jump):
             raise ValueError(
                 f"{text(plain(key))} is a formula in other processes. Give the direction of one hazard, total, "
                 "integral or product integral in it."
             )
+        if plain(key) not in map(current, parts(whole, Node)) and plain(key) not in parts(whole, Node):
+            raise ValueError(f"The process is not built on {text(plain(key))}, so nothing moves with it.")
         if not left_continuous_parts(plain(key)):
             require_integrator(plain(direction))
+    if is_matrix(process):
+        matrix = as_matrix_process(process)
+        return matrix._mapped(lambda x: plain(_derivative(x, directions)), "δ", matrix)
+    return _derivative(process, directions)
+
+
+def _derivative(process: Any, directions: Mapping[Any, Any]) -> Process:
+    x = plain(process)
     perturbation, marks = directed([plain(key) for key in directions])
     values = dict(zip(marks, map(plain, directions.values()), strict=True))
 

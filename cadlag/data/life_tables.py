@@ -1,5 +1,6 @@
 """A population's hazard by age, calendar time and group, laid along each subject's follow-up."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 #: The column that ``attach`` adds.
 BACKGROUND = "background"
 _MOST_ROWS = 50_000_000
+#: So many years past the last border suggest a column in another unit.
+_FAR_BEYOND = 50
 #: A border that a subject crosses this near to an end of a row, relative to that time, is taken to be at that end.
 _NEAR = 1e-9
 
@@ -131,6 +134,12 @@ class LifeTable:
             first = start + pace * np.maximum(entry[np.unique(row, return_index=True)[1]], 0)
             cure = f"The life table starts at {borders[0]:g}. Check that the column is in years."
             refuse(first < borders[0] - _NEAR, f"Column {name!r} is before the life table", cure, start)
+            if len(borders) > 1 and (latest := (start + pace * history._time).max()) > borders[-1] + _FAR_BEYOND:
+                warnings.warn(
+                    f"{name!r} reaches {latest:g} during follow-up, and the life table's last band starts at "
+                    f"{borders[-1]:g}. Check that the column is in years, and is its value at time 0.",
+                    stacklevel=4,
+                )
             row, entry, stop = _cut(row, entry, stop, (np.array(borders), start, pace))
         middle = pace * (np.maximum(entry, 0) + stop) / 2
         axes = zip(self._labels, starts, strict=False)

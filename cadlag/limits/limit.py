@@ -15,7 +15,7 @@ from cadlag.calculus.tidying import tidy
 from cadlag.calculus.variance import covariance_of_errors
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.limits import left_limit
+from cadlag.expressions.limits import left_limit, start
 from cadlag.expressions.nodes import (
     OBSERVED,
     Jump,
@@ -77,6 +77,8 @@ class Limit:
         covariates: Mapping[Any, Any] | None = None,
         initial: Any = None,
     ) -> None:
+        if (by := getattr(process, "by", None)) is not None and covariates:  # a test calls its group G
+            covariates = {"G" if _column(key) == by else key: x for key, x in covariates.items()}
         process = getattr(process, "expression", process)
         if is_subject_level(plain(process)):
             raise ValueError(f"{text(plain(process))} belongs to one subject, and has no limit. Take its total().")
@@ -90,7 +92,7 @@ class Limit:
     def _population(self, *processes: Any) -> tuple[Population, list[sp.Expr]]:
         board, entered = Blackboard.of(self.law, *processes, OBSERVED)
         given, initial = self._design.get("covariates", {}), self._design.get("initial", {})
-        covariates = {key if isinstance(key, str) else plain(key).column: x for key, x in given.items()}
+        covariates = {_column(key): x for key, x in given.items()}
         chances = initial if isinstance(initial, Mapping) else {initial: 1}
         return Population(board, still_followed(self._design.get("censoring")), covariates, chances), entered[:-1]
 
@@ -141,10 +143,10 @@ class Limit:
 
     @cached_property
     def martingale(self) -> Process:
-        """Mₙ: the process less its compensator, scaled so that it has a limit."""
+        """Mₙ: the process less its start and its compensator, scaled so that it has a limit."""
         noise = doob_meyer(self.process, self.law).martingale
         power = self._settled(predictable_variation(noise, law=self.law))[0]
-        return Process(noise * _sized(-power / 2)).named("Mₙ")
+        return Process((noise - start(plain(noise))) * _sized(-power / 2)).named("Mₙ")
 
     @cached_property
     def bracket(self) -> Process:
@@ -226,6 +228,10 @@ class Limit:
     def _repr_latex_(self) -> str:
         variance = self.variance.named("V")._repr_latex_()[len("$\\displaystyle ") : -1]
         return rf"$\displaystyle n^{{{self.rate}}}\left(X - X^*\right) \to \mathcal{{N}}(0, V), \quad {variance}$"
+
+
+def _column(key: Any) -> str:
+    return key if isinstance(key, str) else str(plain(key).column)
 
 
 def _sized(power: sp.Expr) -> sp.Expr:

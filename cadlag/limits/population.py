@@ -55,7 +55,14 @@ def still_followed(censoring: Any) -> sp.Expr:
             f"No survival function is known for the censoring time {text(given)}. Give one continuous variable of "
             "sympy.stats, a number, or the survival function itself as a formula in t."
         )
-    return given if t in given.free_symbols else indicator(t <= given)
+    if t not in given.free_symbols:
+        if given.is_positive is False:
+            raise ValueError(f"A fixed time of censoring is above 0, and got {censoring!r}.")
+        return indicator(t <= given)
+    values = [given.subs(t, time) for time in (0, sp.Rational(1, 100), 1, 100)]
+    if (values[0].is_number and values[0] != 1) or any((b - a).is_positive for a, b in itertools.pairwise(values)):
+        raise ValueError(f"{text(given)} is no survival function, which starts at 1 and falls. Give P(C ≥ t).")
+    return given
 
 
 @attrs.define

@@ -90,8 +90,8 @@ def band_for(
     curve: "Curve", times: Any, kind: Any, window: Any, level: float, transform: Transform, draws: int, seed: Any
 ) -> Band:
     times = curve._events._atoms(exact=False)[0] if times is None else widened(times)
-    if window is None and times.size:
-        window = times.min(), times.max()
+    if window is None:
+        window = (float(times.min()), float(times.max())) if times.size else (0, curve._end)
     if np.shape(window) != (2,) or not 0 <= window[0] <= window[1]:
         raise ValueError(f"The window is a pair of times (start, end), with 0 <= start <= end. Got {window!r}.")
     jumps = curve._events._atoms(exact=False)[0]
@@ -101,7 +101,9 @@ def band_for(
         kind = "multiplier" if curve._scale is None else "equal-precision"
     errors = curve.std_error(grid)
     if not len(usable := np.flatnonzero(errors > 0)):
-        raise DataError(f"The estimate has no standard error above 0 in the window {window}. Take one with events.")
+        raise DataError(
+            f"The standard error is 0 throughout {window}. A band needs events, with others who outlast them."
+        )
     # Past the last event with a standard error, the band runs on until the next one.
     last = window[1] if usable[-1] == len(grid) - 1 else grid[usable[-1] + 1] * (1 - 1e-9)
     window, grid, level = (float(grid[usable[0]]), float(last)), grid[usable], require_level(level)

@@ -13,6 +13,7 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
+from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.bands import Band, band_for
 from cadlag.models.influence import Influence
 from cadlag.models.intervals import Transform, normal_interval
@@ -139,6 +140,13 @@ class Curve(Tabled):
         if tau > self._end * (1 + _ROUNDING) and self(self._end) != 0:
             message = f"Follow-up ends at {self._end:g}, and the curve is carried on from there to tau={tau:g}."
             warnings.warn(f"{message} Take a tau within follow-up.", stacklevel=2)
+        times = self._path._grid.times
+        at_risk = self.at_risk(times) > 0
+        if (at_risk & (self.left(times) == 0) & (times <= tau)).any() and self(-1) == 1:
+            message = "The curve reaches 0 before others enter, and their time is not counted."
+            warnings.warn(f"{message} Start everyone's follow-up at a time when more are at risk.", stacklevel=2)
+        elif at_risk.any() and times[max(int(at_risk.argmax()) - 1, 0)] >= tau:
+            warnings.warn(f"Nobody is at risk before tau={tau:g}, so the data say nothing of this mean.", stacklevel=2)
         area = self._refitted(area_under)
         limits = area.interval(tau, level, "linear")
         return Estimate(area(tau), area.std_error(tau), *limits, name=f"restricted mean to {tau:g}", level=level)
@@ -180,8 +188,8 @@ class Curve(Tabled):
         the middle of that stretch. The limits are Brookmeyer and Crowley's: the same times for the pointwise limits of
         the curve. The standard error is the curve's over the density there, so it is given only with a ``bandwidth``.
         """
-        if not 0 < p < 1:
-            raise ValueError(f"p lies between 0 and 1, such as 0.5 for the median, and got {p!r}.")
+        if np.ndim(p) or not 0 < p < 1:
+            raise ValueError(f"p is one number between 0 and 1, such as 0.5 for the median, and got {p!r}.")
         times = self._path._grid.times
         values, start = self(times), self(-1)
         steps = np.diff(values, prepend=start)
@@ -192,7 +200,8 @@ class Curve(Tabled):
             )
         if not np.allclose(self((times[:-1] + times[1:]) / 2), values[:-1], rtol=0, atol=_ROUNDING):
             raise ValueError("Quantiles are found for step functions, and this curve moves between the events.")
-        curves = (values, *self.interval(times, level, transform))
+        has_ended = abs(values - 1 + start) < _ROUNDING  # there the variance is 0/0, and gives no limit
+        curves = (values, *np.where(has_ended, np.nan, self.interval(times, level, transform)))
         value, *limits = (_crossing(times, 1 - x if falls else x, p) for x in curves)
         lower, upper = limits if falls else limits[::-1]
         name = "median" if p == 0.5 else f"quantile {p:g}"
@@ -284,6 +293,10 @@ class Curves(Tabled, Mapping[Any, Curve]):
         return self._stacked(
             [c.summary(shared[shared <= c._end] if times is None else times, level) for c in self.values()]
         )
+
+    def band(self, times: Any = None, **options: Any) -> dict[Any, Band]:
+        """A band for each group, as ``Curve.band`` gives it."""
+        return ShownDict({group: curve.band(times, **options) for group, curve in self.items()})
 
     def _estimates(self, estimate: Callable[[Curve], Estimate]) -> "pd.DataFrame":
         return self._stacked([estimate(curve)._displayed() for curve in self.values()])

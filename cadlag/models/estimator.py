@@ -161,7 +161,9 @@ class Estimator:
 
 def require_history(history: Any) -> EventHistory:
     if not isinstance(history, EventHistory):
-        raise TypeError(f"fit takes an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
+        raise TypeError(
+            f"The data must be an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame."
+        )
     return history
 
 
@@ -201,7 +203,7 @@ def require_possible(history: EventHistory, law: Law, keys: list[sp.Tuple]) -> N
         problem = f"The law lets {text(count)} jump only when {text(node)} = {value}, and it jumps otherwise"
         if isinstance(node, Risk):
             rows = Sample(history, Grid.of(history), FLOATS, codes, []).rows
-            cure = "Keep first events only, or allow more: AtRisk() in the law, or NelsonAalen(recurrent=True)."
+            cure = "Keep first events only, or allow more: AtRisk() in the law, MeanFunction or MeanFunctionTest."
             refuse(jumps & (rows.at_risk(*map(components.index, node.watched)) == 0), problem, cure)
         else:
             refuse(jumps & (history._covariate(node.column) != float(value)), problem, "Correct the law or the data.")

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import attrs
+import numpy as np
 import sympy as sp
 
 from cadlag.data.history import EventHistory
@@ -12,6 +13,7 @@ from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.models.estimator import Estimator, require_history
+from cadlag.numeric.lowering import lower
 from cadlag.processes.law import Law
 from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate
@@ -27,8 +29,14 @@ def background(hazard: Any) -> Process:
     return Process(hazard)
 
 
-def with_background(history: EventHistory, hazard: Any) -> EventHistory:
-    return hazard.attach(history) if isinstance(hazard, LifeTable) else require_history(history)
+def with_background(history: EventHistory, hazard: Any, params: Any) -> EventHistory:
+    """The data with what the hazard needs. A formula is checked at a few times."""
+    if isinstance(hazard, LifeTable):
+        return hazard.attach(history)
+    times = np.linspace(0, require_history(history)._time.max(), 17)[1:]
+    if not plain(hazard).is_nonnegative and (lower(AtRisk() * Process(hazard))(history, params)(times) < 0).any():
+        raise ValueError(f"The hazard {Process(hazard)!r} is negative during follow-up. Correct the formula.")
+    return history
 
 
 @attrs.frozen(init=False, repr=False)
@@ -66,7 +74,9 @@ class ExcessMortality(Estimator):  # type: ignore[override]
         cluster: Hashable = None,
     ) -> Any:
         """As ``Estimator.fit``. A life table is first attached to the data."""
-        return super().fit(with_background(history, self._hazard), by=by, params=params, robust=robust, cluster=cluster)
+        return super().fit(
+            with_background(history, self._hazard, params), by=by, params=params, robust=robust, cluster=cluster
+        )
 
 
 class CorrectedSurvival(ExcessMortality):

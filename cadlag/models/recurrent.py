@@ -1,5 +1,6 @@
 """The mean number of recurrent events."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -7,11 +8,17 @@ import attrs
 
 from cadlag.data.history import EventHistory
 from cadlag.expressions.process import Process
-from cadlag.models.estimator import Estimator
+from cadlag.models.estimator import Estimator, require_history
 from cadlag.processes.law import Compensator, Law
 from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, CumulativeHazard
 from cadlag.processes.products import ProductIntegral
+
+
+def warn_without_ids(history: EventHistory, cluster: Hashable) -> None:
+    if require_history(history)._subject is None and history._entry is not None and cluster is None:
+        message = "The data have no id=, so each row counts as a subject of its own, and the variance is too small"
+        warnings.warn(f"{message} if one subject has several. Name the column of ids in from_frame.", stacklevel=3)
 
 
 @attrs.frozen(init=False, repr=False)
@@ -62,4 +69,5 @@ class MeanFunction(Estimator):  # type: ignore[override]
         cluster: Hashable = None,
     ) -> Any:
         """As ``Estimator.fit``, with the robust variance as the default."""
+        warn_without_ids(history, cluster)
         return super().fit(history, by=by, params=params, robust=robust, cluster=cluster)

@@ -118,6 +118,12 @@ class _Stratum:
     def _shared(self) -> tuple[Array, Array, dict[Any, Any]]:
         """Each group's size, the weight times 1 − F̂₀₋, and the functions that all groups have."""
         sizes, exposed = (np.array([self._read(k, x) for k in range(len(self.paths))]) for x in (_SIZE, _EXPOSED))
+        for k, size in enumerate(sizes):
+            if (late := (self._read(k, _AT_RISK) > 0) & (size == 0)).any():
+                raise DataError(
+                    f"A group's survival has reached 0 before others enter at {self.paths[0]._grid.times[late][0]:g}, "
+                    "so its incidence is not estimated. Start everyone's follow-up at a time when more are at risk."
+                )
         params = {_ALL: self._function(sizes.sum(axis=0)), _ALL_EXPOSED: self._function(exposed.sum(axis=0))}
         free = np.maximum(1 - self._read(0, _POOLED.left, params=params), 0)
         return sizes, free ** (1 + self.rho), params | {_K: self._function(free**self.rho)}

@@ -206,7 +206,7 @@ class OneSampleLogRank(Specified):
 
         N, gate = self._count, within(self.window)
         counts = total(integral(gate, N)), total(integral(gate * AtRisk(N) * background(self.hazard), t))
-        found = self._test._scores(with_background(history, self.hazard), counts, params, None, None)
+        found = self._test._scores(with_background(history, self.hazard, params), counts, params, None, None)
         columns = dict(zip(("observed", "expected"), list(found)[2], strict=True))
         labels = pd.Index(["all"], name="group")
         return OneSampleResult.of("one-sample log-rank", found, labels, self.derivation, columns, **columns)

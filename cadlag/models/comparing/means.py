@@ -22,14 +22,14 @@ from cadlag.models.comparing.scores import (
     in_group,
     parts_of,
     quadratic_form,
+    robust_covariance,
     within,
 )
 from cadlag.models.curves import area_under
 from cadlag.models.estimator import Estimator, require_history
 from cadlag.models.hypotheses import HypothesisTest
-from cadlag.models.influence import independent_parts
 from cadlag.models.intervals import normal_interval
-from cadlag.models.recurrent import MeanFunction
+from cadlag.models.recurrent import MeanFunction, warn_without_ids
 from cadlag.models.results import Estimate
 from cadlag.models.survival import KaplanMeier
 from cadlag.processes.law import Law
@@ -64,6 +64,11 @@ class MeanComparison(HypothesisTest):
         return self._contrast(first - second, f"{pair[0]} − {pair[1]}", level)
 
     def _displayed(self) -> "pd.DataFrame":
+        return self.table
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """Each mean, and its difference from the first, with limits at 0.95."""
         import pandas as pd
 
         labels = list(self.means.index)
@@ -121,8 +126,7 @@ class RestrictedMeanTest(Specified):
             each[subjects, k] = 0 if self.cluster is None else curve._refitted(area_under).influence(self.tau)
         means, covariance = np.array([x.value for x in estimates]), np.diag([x.std_error**2 for x in estimates])
         if self.cluster is not None:
-            errors = independent_parts(history, each, self.cluster)
-            covariance = errors.T @ errors
+            covariance = robust_covariance(history, each, self.cluster)
         contrasts, index = np.diff(np.eye(len(labels)), axis=0), pd.Index(labels, name=self.by)
         test = quadratic_form("restricted-mean", contrasts @ means, contrasts @ covariance @ contrasts.T)
         tables = pd.Series(means, index), pd.DataFrame(covariance, index, index)
@@ -189,6 +193,7 @@ class MeanFunctionTest(Specified):
         import pandas as pd
 
         labels, history = grouped(require_history(history), self.by)
+        warn_without_ids(history, self.cluster)
         observed, expected = self._sides(list(map(in_group, range(len(labels)))))
         statistics = [plain(x - z) for x, z in zip(observed, expected, strict=True)]
         extras = list(map(plain, observed))

@@ -1,6 +1,7 @@
 """What the tests share: groups, weights, and the way from a vector of scores on data to a chi-squared statistic."""
 
 import itertools
+import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -13,9 +14,10 @@ from cadlag.data.columns import Array, as_codes, column_name, pick, refuse, warn
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import Stack, t
+from cadlag.expressions.nodes import CovariateValue, Stack, t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
+from cadlag.expressions.structure import parts
 from cadlag.models.hypotheses import HypothesisTest, chi_squared
 from cadlag.models.influence import Influence, independent_parts
 from cadlag.numeric.grid import Grid
@@ -29,7 +31,8 @@ if TYPE_CHECKING:
 #: The column that holds each row's group, numbered from 0.
 GROUP = Covariate("(group)", varying=True)
 _MOST_GROUPS, _FEW_STRATA = 50, 12
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE, _ROUNDING = 1e-10, 1e-6
+_FEW_CLUSTERS, _LARGEST_OFFSET = 10, 1e5
 
 
 def frozen(given: Any) -> Any:
@@ -100,6 +103,11 @@ class Scores:
         if self.covariances is not None and (weight := self.history._weight) is not None:
             cure = "Weights are frequencies. For sampling weights, name a column of ids as cluster=."
             refuse(weight % 1 != 0, "A weight is not a whole number", cure, weight)
+        for node in parts(Stack(*self.statistics), CovariateValue) - {plain(GROUP)}:
+            values = self.history._covariate(node.column)
+            if abs(values.mean()) > _LARGEST_OFFSET * values.std() > 0:
+                message = f"Column {node.column!r} varies little beside its size, so the variance may lose its digits."
+                warnings.warn(f"{message} Subtract its mean.", stacklevel=5)
 
     def _paths(self, *, quickly: bool) -> Iterator[tuple[Any, Path]]:
         pieces: Any = [(slice(None), self.history)]
@@ -123,8 +131,7 @@ class Scores:
                 each[subjects, k] = Influence(path._of(x), centred=False).each(end)[:, 0]
         scores, entries, extras = np.split(np.asarray(sums), [size, size + len(self.covariances or ())])
         if self.covariances is None:
-            errors = independent_parts(self.history, each, self.cluster)
-            return scores, errors.T @ errors, extras
+            return scores, robust_covariance(self.history, each, self.cluster), extras
         return scores, symmetric(entries, size), extras
 
     def _closed(self, values: Array) -> Array:
@@ -147,6 +154,15 @@ class Scores:
         return {"observed": observed, "expected": observed - scores}
 
 
+def robust_covariance(history: EventHistory, each: Array, cluster: Hashable) -> Array:
+    """From the subjects' influences, with a column for each statistic."""
+    errors = independent_parts(history, each, cluster, each.shape[1] + 1)
+    if cluster is not None and len(errors) < _FEW_CLUSTERS:
+        message = f"The variance rests on only {len(errors)} clusters, so the p-value is not to be trusted."
+        warnings.warn(f"{message} For a few centres, use strata= in place of cluster=.", stacklevel=5)
+    return np.asarray(errors.T @ errors)
+
+
 def pairs(items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
     return itertools.combinations_with_replacement(items, 2)
 
@@ -157,10 +173,12 @@ def symmetric(entries: Any, size: int) -> Array:
     return matrix
 
 
-def quadratic_form(method: str, scores: Array, covariance: Array) -> HypothesisTest:
-    """Zᵀ V⁻ Z, with the rank of V as the degrees of freedom."""
+def quadratic_form(method: str, scores: Array, covariance: Array, *, alike: bool = False) -> HypothesisTest:
+    """Zᵀ V⁻ Z, with the rank of V as the degrees of freedom. Of scores ``alike`` in unit, a tiny one is rounding."""
+    if not (np.isfinite(covariance).all() and np.isfinite(scores).all()):
+        raise DataError(f"The {method} statistic is not finite. Check that its weight is finite at every event.")
     spreads = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if not (kept := spreads > _RANK_TOLERANCE**0.75 * spreads.max()).any() or not np.isfinite(covariance).all():
+    if not (kept := spreads > alike * _ROUNDING * spreads.max()).any():
         raise DataError(
             f"The {method} statistic has no variance on these data. It needs an event, with a weight above 0, at a "
             "time when there is something to compare it with."
@@ -190,7 +208,7 @@ class ScoreTest(HypothesisTest):
         import pandas as pd
 
         scores, covariance, _ = found
-        test = more.pop("test", None) or quadratic_form(method, scores, covariance)
+        test = more.pop("test", None) or quadratic_form(method, scores, covariance, alike=counts is not None)
         errors = np.sqrt(np.maximum(np.diag(covariance), 0))
         columns = {"score": scores, "std_error": errors, "z": scores / np.where(errors > 0, errors, np.nan)}
         table, matrix = pd.DataFrame((counts or {}) | columns, labels), pd.DataFrame(covariance, labels, labels)
