@@ -17,6 +17,7 @@ from cadlag import models, t
 
 SUBJECTS, STEP, END = 400, 0.05, 2
 WINDOW = (0.2, 1.5)
+COLUMNS = {False: "no ties", True: "with ties"}
 N = cl.CountingProcess("N")
 
 
@@ -168,21 +169,44 @@ def bands(tied):
     yield recurrent, {"mean function, multipliers": count}
 
 
-def measured(cases, column, replications):
-    columns = {}
-    for tied in (False, True):
-        studies = (cl.study(partial(draw, tied), x, SUBJECTS, replications, workers=-1) for draw, x in cases(tied))
-        table = pd.concat(study.summary().droplevel("n") for study in studies)
-        assert not table["failed"].any(), table
-        columns["with ties" if tied else "no ties"] = table[column]
-    return pd.DataFrame(columns)
+def rates(draw, cases, tied, replications, seed=0):
+    """The rejection rate of each test, or the coverage of each band."""
+    study = cl.study(partial(draw, tied), cases, SUBJECTS, replications, seed=seed, workers=-1)
+    table = study.summary().droplevel("n")
+    assert not table["failed"].any(), table
+    return table["rejection_rate" if "rejection_rate" in table else "mean"]
+
+
+def error(replications):
+    return math.sqrt(0.05 * 0.95 / replications)
+
+
+def too_bold(rate, aim, replications):
+    return (rate - aim) * np.sign(0.5 - aim) > 3 * error(replications)
+
+
+def confirmed(draw, name, case, tied, aim, replications):
+    """Among so many figures one may stray by chance, so it counts only if it does so again on more, fresh samples."""
+    rate = rates(draw, {name: case}, tied, replications, seed=1)[name]
+    print(f"{name}, {COLUMNS[tied]}: {rate:.3f} ± {error(replications):.3f} on {replications:,} fresh samples")
+    return too_bold(rate, aim, replications)
+
+
+def fails(cases, aim, replications):
+    table = pd.DataFrame(
+        {x: pd.concat(rates(*group, tied, replications) for group in cases(tied)) for tied, x in COLUMNS.items()}
+    )
+    print(table.round(3), f"The Monte Carlo error is {error(replications):.3f}.", sep="\n", flush=True)
+    return [
+        name
+        for tied, column in COLUMNS.items()
+        for draw, group in cases(tied)
+        for name, case in group.items()
+        if too_bold(table[column][name], aim, replications) and confirmed(draw, name, case, tied, aim, 3 * replications)
+    ]
 
 
 if __name__ == "__main__":
     # A band takes longer than a test, so it gets half of the replications.
-    count, too_bold = int(sys.argv[1]) if len(sys.argv) > 1 else 2000, False
-    for cases, column, replications, aim in ((tests, "rejection_rate", count, 0.05), (bands, "mean", count // 2, 0.95)):
-        table, error = measured(cases, column, replications), math.sqrt(0.05 * 0.95 / replications)
-        print(table.round(3), f"The Monte Carlo error is {error:.3f}.\n", sep="\n", flush=True)
-        too_bold |= bool(((table - aim) * np.sign(0.5 - aim) > 3 * error).any(axis=None))
-    sys.exit(too_bold)
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+    sys.exit(", ".join(fails(tests, 0.05, count) + fails(bands, 0.95, count // 2)) or 0)
