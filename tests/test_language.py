@@ -1,6 +1,7 @@
 import pickle
 
 import attrs
+import numpy as np
 import pytest
 import sympy as sp
 from objects import (
@@ -35,6 +36,7 @@ WITH_EVERY_NODE = [
     M / total(G * Y) + S_hat.left + N.age + N.convolve(sp.exp(-t)),
     cl.doob_meyer(sp.exp(total(N)), general)[0],
     cl.change_of_variables(sp.sin(A)),
+    cl.inverse(A),
     cl.StoppingTime.first(N - t >= 1).not_passed,
     poisson[N],
     cl.change_of_variables(ILLNESS.in_state["ill"]) + ILLNESS.in_state["ill"],
@@ -127,3 +129,12 @@ def test_mistakes_name_the_cause(run, error, words):
 def test_a_comparison_multiplies_a_symbol():
     assert mu * (N.left > 1) + (N.left <= 1) == cl.Process(N.left > 1) * mu + cl.Process(N.left <= 1)
     assert 1 - (G == 1) == 1 - cl.Process(G == 1)
+
+
+def test_numpys_numbers_work_as_operands_and_its_functions_name_the_cure():
+    X, two = cl.Covariate("X"), np.float64(2)
+    assert [two + X, two - X, two * X, two / X, two**X] == [2.0 + X, 2.0 - X, 2.0 * X, 2.0 / X, 2.0**X]
+    assert [two < X, two <= X, two > X, two >= X, two == X] == [X > 2.0, X >= 2.0, X < 2.0, X <= 2.0, X == 2.0]
+    for call in (lambda: np.exp(X), lambda: np.maximum(0, X), lambda: np.power(X, 2)):
+        with pytest.raises(TypeError, match=r"X is a process.*sympy\.exp"):
+            call()

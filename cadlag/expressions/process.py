@@ -20,6 +20,22 @@ from cadlag.expressions.templates import Name
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+#: For each of numpy's operators, the method of its right operand.
+_REFLECTED = {
+    "add": "__radd__",
+    "subtract": "__rsub__",
+    "multiply": "__rmul__",
+    "divide": "__rtruediv__",
+    "power": "__rpow__",
+    "matmul": "__rmatmul__",
+    "less": "__gt__",
+    "less_equal": "__ge__",
+    "greater": "__lt__",
+    "greater_equal": "__le__",
+    "equal": "__eq__",
+    "not_equal": "__ne__",
+}
+
 
 class _Stops(Protocol):
     @property
@@ -107,8 +123,7 @@ class Process:
     _expr: sp.Expr
     _derivation: Derivation | None
 
-    # These make numpy and sympy leave the arithmetic to the process, so that mu * N is a process as N * mu is.
-    __array_ufunc__ = None
+    # This makes sympy leave the arithmetic to the process, so that mu * N is a process as N * mu is.
     _op_priority = 20.0
 
     def __init__(self, expression: Any) -> None:
@@ -186,6 +201,17 @@ class Process:
                 raise
             return NotImplemented  # type: ignore[no-any-return]
         return Process(operation(self._expr, operand))
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        """Take over numpy's operators, as in np.float64(2) * N, and refuse its functions."""
+        reflected = getattr(self, _REFLECTED.get(ufunc.__name__, ""), None)
+        if reflected is None or method != "__call__" or options or operands[-1] is not self:
+            cure = "Use sympy's functions, as in sympy.exp(Z), or get its values from lower()."
+            raise TypeError(f"numpy's {ufunc.__name__} takes numbers, and {self!r} is a process. {cure}")
+        first = operands[0]
+        result = reflected(first[()] if getattr(first, "shape", None) == () else first)
+        unlike = {"equal": False, "not_equal": True}
+        return unlike.get(ufunc.__name__, result) if result is NotImplemented else result
 
     def __add__(self, other: Any) -> "Process":
         return self._arithmetic(lambda x, y: x + y, other)
