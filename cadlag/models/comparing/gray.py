@@ -46,6 +46,10 @@ _ALL, _ALL_EXPOSED, _K, _W, _V = (sp.Function(name) for name in ("H", "Q", "K", 
 _POOLED = integral(Reciprocal(_ALL(t)), total(_N[1])).named("F̂0")
 _EXPECTED = integral(_K(t) * _EXPOSED * Reciprocal(_ALL_EXPOSED(t)), total(_N[1]))
 _OBSERVED = integral(_K(t), _EVENTS[1])
+_FREE = Process(sp.Max(1 - plain(_POOLED.left), 0))
+#: The size of the group that is scored, and whether it is this group. They give this group's W in that score.
+_SCORED_SIZE, _IS_SCORED = sp.Function("h_k"), sp.Symbol("delta_k")
+_IN_SCORE = _K(t) * _FREE * _SCORED_SIZE(t) * (_IS_SCORED - _SIZE * Reciprocal(_ALL(t)))
 
 
 @lru_cache(maxsize=2)
@@ -83,10 +87,12 @@ def _covariance(shared_atoms: bool) -> Process:
     )
     directions = {mark: shown("δ", hazard) for mark, hazard in zip(marks, hazards.values(), strict=True)}
     names = {plain(survival): "S", plain(incidence): "F", functionals[0]: "X", plain(_SURVIVAL): "Ŝ"}
+    names |= {plain(_POOLED): "F̂0", plain(_SIZE): "h"}
     rules = [x for x in perturbation.steps if x.rule != "direction" and not x.before.has(_V)]
     rules = [attrs.evolve(x, after=_formally(x.after, directions)) for x in rules]
     last = Step("hypothesis", hazards[1], null, "→")
-    return Process._of(whole, Derivation((*rules, last, *steps), Notation(tuple(names.items()))))
+    weight = Step("weight", _W(t), plain(_IN_SCORE))
+    return Process._of(whole, Derivation((weight, *rules, last, *steps), Notation(tuple(names.items()))))
 
 
 def _formally(x: sp.Basic, names: dict[sp.Expr, sp.Expr]) -> sp.Basic:
@@ -115,8 +121,8 @@ class _Stratum:
         path = attrs.evolve(self.paths[group], params=params)._of(plain(x))
         return path(path._grid.times if times is None else times)
 
-    def _shared(self) -> tuple[Array, Array, dict[Any, Any]]:
-        """Each group's size, the weight times 1 − F̂₀₋, and the functions that all groups have."""
+    def _shared(self) -> tuple[Array, dict[Any, Any]]:
+        """Each group's size, and the functions that all groups have."""
         sizes, exposed = (np.array([self._read(k, x) for k in range(len(self.paths))]) for x in (_SIZE, _EXPOSED))
         for k, size in enumerate(sizes):
             if (late := (self._read(k, _AT_RISK) > 0) & (size == 0)).any():
@@ -125,20 +131,19 @@ class _Stratum:
                     "so its incidence is not estimated. Start everyone's follow-up at a time when more are at risk."
                 )
         params = {_ALL: self._function(sizes.sum(axis=0)), _ALL_EXPOSED: self._function(exposed.sum(axis=0))}
-        free = np.maximum(1 - self._read(0, _POOLED.left, params=params), 0)
-        return sizes, free ** (1 + self.rho), params | {_K: self._function(free**self.rho)}
+        return sizes, params | {_K: self._function(self._read(0, _FREE**self.rho, params=params))}
 
     def counts(self, times: Any) -> Array:
         """The events observed and expected, with the axes (side, group, time)."""
-        params, groups = self._shared()[2], range(len(self.paths))
+        params, groups = self._shared()[1], range(len(self.paths))
         return np.array([[self._read(k, side, times, params) for k in groups] for side in (_OBSERVED, _EXPECTED)])
 
     def covariance(self, formula: Process) -> Array:
-        (sizes, weight, params), size = self._shared(), len(self.paths)
-        shares, end = sizes / np.where(sizes.any(axis=0), sizes.sum(axis=0), 1), self.paths[0]._grid.times[-1]
-        whole = np.zeros((size - 1, size - 1))
+        (sizes, params), size = self._shared(), len(self.paths)
+        whole, end = np.zeros((size - 1, size - 1)), self.paths[0]._grid.times[-1]
         for group in range(size):
-            weights = [self._function(weight * sizes[k] * ((k == group) - shares[group])) for k in range(size - 1)]
+            scored = ({_SCORED_SIZE: self._function(sizes[k]), _IS_SCORED: int(k == group)} for k in range(size - 1))
+            weights = [self._function(self._read(group, _IN_SCORE, params=params | x)) for x in scored]
             entries = [self._read(group, formula, end, params | {_W: w, _V: v}) for w, v in pairs(weights)]
             whole += symmetric(entries, size - 1)
         summed = np.vstack([np.eye(size - 1), -np.ones(size - 1)])  # the scores sum to 0
