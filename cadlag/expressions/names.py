@@ -76,7 +76,9 @@ def latex_name(name: str) -> str:
         result += f"_{{{digits or latex_text(unicodedata.normalize('NFC', words))}}}"
     for mark in marks:
         result = f"{{{result}}}{_MARKS[mark]}"
-    return f"{{{result}}}" if marks or digits or words else result
+    # TeX unwraps a group that holds only an accented letter, and then refuses a second subscript.
+    guard = "{}" if accent else ""
+    return f"{{{guard}{result}}}" if marks or digits or words else result
 
 
 def text_name(name: str) -> str:
