@@ -295,7 +295,11 @@ def test_semiparametric_intervals_cover():
 
 def test_the_derivation_has_the_five_objects_and_holds_what_was_run():
     five = ["risk process", "jump process", "compensator", "estimating equation", "limit"]
-    for law in (COX, Law({N: Y * mu * sp.exp(z * Z)}), Law({N: Y * (alpha(t) + z * Z)})):
+    for law in (
+        Law({N: Y * alpha(t) * sp.exp(z * Z)}),
+        Law({N: Y * mu * sp.exp(z * Z)}),
+        Law({N: Y * (alpha(t) + z * Z)}),
+    ):
         result = fit(law, UNTIED)
         assert list(dict.fromkeys(step.rule for step in result.derivation if step.rule in five)) == five
         equation = next(step.after for step in result.derivation if step.rule == "estimating equation")
@@ -328,12 +332,12 @@ def test_a_fit_pickles_plots_and_escapes_names():
     [
         (lambda: fit(COX, ROWS), TypeError, "from_frame"),
         (lambda: fit(N, DATA), TypeError, "Expected a Law"),
-        (lambda: fit(COX, DATA, ties="exact"), ValueError, "efron"),
+        (lambda: fit(COX, DATA, ties="average"), ValueError, "efron"),
         (lambda: fit(COX, FIVE), cl.DataError, "no column 'Z'"),
         (lambda: fit(Law({N: Y * mu}), REGULAR), cl.DataError, "jump only when Y = 1"),
         (lambda: fit(Law({N: mu * (N.age > 2)}), REGULAR), cl.DataError, "no chance"),
         (lambda: fit(Law({N: mu * (N.age > a)}), REGULAR), cl.CannotDerive, "no derivative in a.*params="),
-        (lambda: fit(Law({N: alpha(N.age)}), REGULAR), cl.CannotDerive, "only as a factor"),
+        (lambda: fit(Law({N: alpha(t) ** 2}), REGULAR), cl.CannotDerive, "only as a factor"),
         (lambda: fit(Law({N: mu}), REGULAR, robust=True), cl.DataError, "more independent subjects"),
         (lambda: fit(Law({N: mu}), REGULAR, start={mu: -1}), ValueError, "declared range"),
         (lambda: fit(Law({N: mu * sp.Symbol("mu")}), REGULAR), ValueError, "Two symbols"),

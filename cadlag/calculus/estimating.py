@@ -25,6 +25,7 @@ from cadlag.expressions.nodes import (
     InState,
     JumpSum,
     Left,
+    LinearPredictor,
     Reciprocal,
     Risk,
     Stieltjes,
@@ -47,7 +48,11 @@ def name_of(baseline: sp.Expr) -> str:
 
 @attrs.frozen(eq=False, slots=False)
 class Likelihood:
-    """Jacod's likelihood of the parametric components. The other kinds of equation add the rest of a law to it."""
+    """Jacod's likelihood of the parametric components. The other kinds of equation add the rest of a law to it.
+
+    A symbol may be the βⱼ of a ``LinearPredictor``. Its entry in a list then stands for a vector, and its entry on or
+    above the diagonal of a table for a matrix, whose columns are those of βₖ.
+    """
 
     law: Law
     symbols: tuple[sp.Symbol, ...]
@@ -62,9 +67,21 @@ class Likelihood:
         places = range(len(self.symbols))
         return [[entry(min(j, k), max(j, k)) for k in places] for j in places]
 
-    def _slopes(self, x: sp.Expr) -> list[sp.Expr]:
+    @cached_property
+    def _across(self) -> dict[sp.Basic, sp.Basic]:
+        """For each βⱼ and each Zⱼ, its twin along the columns of a table."""
+        predictors = parts(self.law._table, LinearPredictor)
+        return {x.args[3][0]: x.args[3][1] for x in predictors} | {x.column_for(0): x.column_for(1) for x in predictors}
+
+    def _column_symbol(self, k: int) -> sp.Symbol:
+        return self._across.get(self.symbols[k], self.symbols[k])
+
+    def _transposed(self, x: sp.Expr) -> sp.Expr:
+        return x.xreplace({j: k for j, k in self._across.items() if not j.is_Symbol})
+
+    def _slopes(self, x: sp.Expr, *, across: bool = False) -> list[sp.Expr]:
         try:
-            return [derivative(x, symbol) for symbol in self.symbols]
+            return [derivative(x, self._across.get(s, s) if across else s) for s in self.symbols]
         except NotSmooth as error:
             raise CannotDerive(
                 f"{error} Its estimate would have no normal limit. Give it a value in params=, and compare the "
@@ -97,7 +114,7 @@ class Likelihood:
     @cached_property
     def _curvature(self) -> Table | None:
         try:
-            return self._table(lambda j, k: -second_derivative(self.objective, self.symbols[j], self.symbols[k]))
+            return self._table(lambda j, k: -second_derivative(self.objective, self.symbols[j], self._column_symbol(k)))
         except NotSmooth:
             return None
 
@@ -109,7 +126,8 @@ class Likelihood:
     @cached_property
     def variation(self) -> Table:
         """[U], the optional variation."""
-        return self._table(lambda j, k: Total(covariation(self._martingales[j], self._martingales[k])))
+        own = self._martingales
+        return self._table(lambda j, k: Total(covariation(own[j], self._transposed(own[k]))))
 
     @cached_property
     def expected(self) -> Table:
@@ -148,8 +166,15 @@ class Likelihood:
     def _jumps(self, block: list[Row]) -> sp.Expr:
         return sp.Add(*(Total(row.count if row.share == 1 else Stieltjes(row.share, row.count)) for row in block))
 
+    @cached_property
+    def _designs(self) -> dict[Row, Table]:
+        return {block[0]: self._design_of(block) for block in self.blocks}
+
     def _design(self, block: list[Row]) -> Table:
         """G = Σ X Dᵀ."""
+        return self._designs[block[0]]
+
+    def _design_of(self, block: list[Row]) -> Table:
         keys, pairs = baselines_of(block), [(row, instruments(row, block, self.symbols)) for row in block]
 
         def entry(j: int, k: int) -> sp.Expr:
@@ -170,10 +195,23 @@ class Likelihood:
         """Each subject's part of each baseline's estimate."""
         found = {}
         for block in self.blocks:
-            keys = baselines_of(block)
-            for key, unit in zip(keys, sp.eye(len(keys)).tolist(), strict=True):
-                found[key] = sp.Add(*(row.residual(self._projected(row, block, unit)) for row in block))
+            keys, design = baselines_of(block), self._design(block)
+            for j, (key, unit) in enumerate(zip(keys, sp.eye(len(keys)).tolist(), strict=True)):
+                if len(keys) > 1 and not any(row.offset for row in block):  # one system then serves all the keys
+                    weights = [Solved(design, instruments(row, block, self.symbols), j) for row in block]
+                else:
+                    weights = [self._projected(row, block, unit) for row in block]
+                found[key] = sp.Add(*map(Row.residual, block, weights))
         return found
+
+    def own_variation(self, key: sp.Expr) -> sp.Expr:
+        """The variance of B̂ if θ were known."""
+        return Total(covariation(self._increments[key], self._increments[key]))
+
+    def baseline_influence(self, block: list[Row], weights: list[sp.Expr]) -> sp.Expr:
+        """Each subject's part of the error of Σ ∫ W dB̂ when θ is known, for a weight W on each of the baselines."""
+        pairs = ((row, self._projected(row, block, weights)) for row in block)
+        return sp.Add(*(Stieltjes(h, row.count) - self._compensated(row, h) for row, h in pairs))
 
     @cached_property
     def cumulative(self) -> dict[sp.Expr, sp.Expr]:
@@ -191,7 +229,7 @@ class Likelihood:
     def cumulative_variance(self, key: sp.Expr, covariance: Any, inverse_slope: Any) -> sp.Expr:
         """[B̂], and by the delta method what θ̂ adds, given its covariance and A⁻¹."""
         own, slopes = self._increments[key], sp.Matrix(self._slopes(self.cumulative[key]))
-        variance = Total(covariation(own, own))
+        variance = self.own_variation(key)
         if not self.symbols:
             return variance
         if self.objective is None:  # a score is orthogonal to the baseline's error, and other equations need not be
@@ -203,9 +241,7 @@ class Likelihood:
         """Each subject's part of the error of B̂ when θ is known, and the derivatives of B̂ in θ."""
         (block,) = (block for block in self.blocks if key in baselines_of(block))
         unit = [sp.Integer(other == key) for other in baselines_of(block)]
-        weights = ((row, self._projected(row, block, unit)) for row in block)
-        own = sp.Add(*(Stieltjes(h, row.count) - self._compensated(row, h) for row, h in weights))
-        return own, self._slopes(self.cumulative[key])
+        return self.baseline_influence(block, unit), self._slopes(self.cumulative[key])
 
     @cached_property
     def fitted(self) -> dict[Count, sp.Expr]:
@@ -224,7 +260,7 @@ class Likelihood:
         for block in self.blocks:
             design = self._design(block)
             yield Step("risk process", _word("G"), design[0][0] if len(design) == 1 else shown_matrix(design))
-        for gate in dict.fromkeys(map(_gate, self.parametric.values())):
+        for gate in dict.fromkeys(map(gate_of, self.parametric.values())):
             yield Step("risk process", _word("R"), Total(gate))
         yield Step("jump process", _word("D"), _column([Total(count) for count in table]))
         for count, body in table.items():
@@ -234,7 +270,7 @@ class Likelihood:
         for symbol, equation in zip(self.symbols, self.equations, strict=True):
             yield Step("estimating equation", shown("entry", _word("U"), symbol), equation)
         for key, estimate in self.cumulative.items():
-            yield Step("estimating equation", _cumulative(key, "hat"), estimate)
+            yield Step("estimating equation", cumulative_of(key, "hat"), estimate)
         if self.symbols:
             inverse, error = shown("inverse", _word("I")), shown("less", _word("θ̂"), _word("θ"))
             slope = shown("minus slope", _word("U"), _word("θ"))
@@ -243,10 +279,10 @@ class Likelihood:
                 yield Step("differentiate", slope, self.slope[0][0])
             sandwich = shown("dot", shown("dot", inverse, shown("square", _word("U"))), shown("transpose", inverse))
             yield Step("limit", error, shown("normal", sandwich if self.objective is None else inverse), "≈")
-        for key, own in self._increments.items():
-            error = shown("less", _cumulative(key, "hat"), _cumulative(key))
+        for key in self.cumulative:
+            error = shown("less", cumulative_of(key, "hat"), cumulative_of(key))
             yield Step(
-                "limit, given θ" if self.symbols else "limit", error, shown("normal", Total(covariation(own, own))), "≈"
+                "limit, given θ" if self.symbols else "limit", error, shown("normal", self.own_variation(key)), "≈"
             )
 
     @cached_property
@@ -266,7 +302,7 @@ def gates_once(x: sp.Expr) -> sp.Expr:
     return sp.Mul(*(f.base if f.is_Pow and isinstance(f.base, Risk | Window) else f for f in sp.Mul.make_args(sp.S(x))))
 
 
-def _gate(compensator: sp.Expr) -> sp.Expr:
+def gate_of(compensator: sp.Expr) -> sp.Expr:
     """The indicators that a subject needs in order to jump."""
     rates = [set(sp.Mul.make_args(node.integrand)) for node in surface(compensator) if isinstance(node, Stieltjes)]
     shared = set.intersection(*rates) if rates else set()
@@ -282,6 +318,6 @@ def _column(entries: list[sp.Expr]) -> sp.Expr:
     return entries[0] if len(entries) == 1 else shown_matrix([entries])
 
 
-def _cumulative(key: sp.Expr, mark: str | None = None) -> sp.Expr:
+def cumulative_of(key: sp.Expr, mark: str | None = None) -> sp.Expr:
     written = key if mark is None else shown(mark, key)
     return Stieltjes(written, t) if key.args[0] == t else written

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import sympy as sp
@@ -18,6 +18,7 @@ from cadlag.expressions.limits import jump
 from cadlag.expressions.nodes import (
     OBSERVED,
     CovariateValue,
+    Drawn,
     Reciprocal,
     Stieltjes,
     Total,
@@ -26,25 +27,61 @@ from cadlag.expressions.nodes import (
 from cadlag.expressions.structure import is_subject_level, ordered, parts, surface
 from cadlag.processes.law import Law
 
+Ties = Literal["efron", "breslow", "exact"]
+
+#: The risk of all who are at risk, and of those among them who fail.
+_WHOLE, _TIED = (sp.Dummy(name, dummy_index=k, real=True) for k, name in enumerate("SR", start=901))
+
 
 @attrs.frozen(eq=False, slots=False)
 class PartialLikelihood(Likelihood):
     """Each event is compared with its risk set, so the baselines cancel."""
 
-    efron: bool = False
+    ties: Ties = "breslow"
 
     @property
     def method(self) -> str:
         return "partial likelihood"
 
-    def _log_risk_set(self, block: list[Row]) -> sp.Expr:
-        """log Σ D, which Efron's rule lowers as the tied events leave the risk set."""
-        whole = self._design(block)[0][0]
-        if not self.efron:
-            return sp.log(whole)
-        tied = sp.Add(*(Total(row.share * jump(row.count)) for row in block))
-        risk = sp.Add(*(Total(_exposure(row) * jump(row.count)) for row in block))
-        return sp.log(whole) + Efron(0, tied, risk * Reciprocal(whole)) * Reciprocal(tied)
+    def _log_risk_set(self, block: list[Row], *slopes: sp.Dummy) -> sp.Expr:
+        """log Σ D, which Efron's rule lowers as the tied events leave the risk set, or a derivative of it in a risk.
+
+        The exact rule compares the tied events with every set of as many subjects.
+        """
+        tied, x = sp.Add(*(Total(row.share * jump(row.count)) for row in block)), sp.log(_WHOLE)
+        if self.ties == "efron":
+            x += Efron(0, tied, _TIED * Reciprocal(_WHOLE)) * Reciprocal(tied)
+        elif self.ties == "exact":
+            x = indicator(tied <= 1) * x + Drawn(sp.Add(*map(_exposure, block)), tied) * Reciprocal(tied)
+        for risk in slopes:
+            x = derivative(x, risk)
+        failing = sp.Add(*(Total(_exposure(row) * jump(row.count)) for row in block))
+        return x.xreplace({1 / _WHOLE: Reciprocal(_WHOLE), _WHOLE**-2: Reciprocal(_WHOLE) ** 2}).xreplace(
+            {_WHOLE: self._design(block)[0][0], _TIED: failing}
+        )
+
+    def _block_of(self, key: sp.Expr) -> list[Row]:
+        return next(block for block in self.blocks if key in block[0].exposures)
+
+    def _at_events(self, block: list[Row], *slopes: sp.Dummy) -> sp.Expr:
+        """The same for the baseline and the residuals, which the exact rule leaves as Breslow's."""
+        return (attrs.evolve(self, ties="breslow") if self.ties == "exact" else self)._log_risk_set(block, *slopes)
+
+    @cached_property
+    def cumulative(self) -> dict[sp.Expr, sp.Expr]:
+        """What one more unit of risk would take off the likelihood: Breslow's estimate, or Efron's."""
+        return {baselines_of(x)[0]: Stieltjes(self._at_events(x, _WHOLE), self._jumps(x)) for x in self.blocks}
+
+    def own_variation(self, key: sp.Expr) -> sp.Expr:
+        return Stieltjes(-self._at_events(block := self._block_of(key), _WHOLE, _WHOLE), self._jumps(block))
+
+    def _projected(self, row: Row, block: list[Row], vector: list[sp.Expr]) -> sp.Expr:
+        return row.share * vector[0] * self._at_events(block, _WHOLE)
+
+    def _compensated(self, row: Row, weight: sp.Expr) -> sp.Expr:
+        block = self._block_of(next(iter(row.exposures)))
+        rate = self._at_events(block, _WHOLE) + jump(row.count) * self._at_events(block, _TIED)
+        return Stieltjes(weight * _exposure(row) * rate, self._jumps(block))
 
     @cached_property
     def objective(self) -> sp.Expr:
@@ -69,6 +106,9 @@ class PartialLikelihood(Likelihood):
     def influence(self) -> list[sp.Expr]:
         """The derivative of U in a subject's weight: its own event, and its place in each risk set."""
 
+        if self.ties == "exact":
+            return attrs.evolve(self, ties="breslow").influence
+
         def in_risk_sets(symbol: sp.Symbol) -> Iterator[sp.Expr]:
             for block in self.blocks:
                 mean = derivative(self._log_risk_set(block), symbol)
@@ -80,7 +120,7 @@ class PartialLikelihood(Likelihood):
     def _mean_product(self, j: int, k: int, *, centred: bool) -> sp.Expr:
         terms = [Total(covariation(self._own_scores[j], self._own_scores[k], self.parametric))]
         for block in self.blocks:
-            whole, pair = self._design(block)[0][0], (self.symbols[j], self.symbols[k])
+            whole, pair = self._design(block)[0][0], (self.symbols[j], self._column_symbol(k))
             products = (sp.Mul(_exposure(row), *(log_derivative(_exposure(row), s) for s in pair)) for row in block)
             mean = sp.Add(*map(Total, products)) * Reciprocal(whole)
             terms.append(
@@ -164,7 +204,7 @@ class LeastSquares(Likelihood):
 
     @cached_property
     def slope(self) -> Table:
-        return [self._slopes(-equation) for equation in self.equations]
+        return [self._slopes(-equation, across=True) for equation in self.equations]
 
     @cached_property
     def expected(self) -> Table:
@@ -174,7 +214,7 @@ class LeastSquares(Likelihood):
     def sizes(self) -> list[sp.Expr]:
         rows = [row for block in self.blocks for row in block]
         whole = (sp.Add(*(row.residual(row.share * self._direction(row, s)) for row in rows)) for s in self.symbols)
-        return [Total(covariation(x, x)) for x in map(sp.Add, self._own_scores, whole)]
+        return [Total(covariation(x, self._transposed(x))) for x in map(sp.Add, self._own_scores, whole)]
 
     @cached_property
     def influence(self) -> list[sp.Expr]:
@@ -185,13 +225,13 @@ class LeastSquares(Likelihood):
 
 
 @lru_cache(maxsize=256)
-def estimating(law: Law, symbols: tuple[sp.Symbol, ...], functions: tuple[Any, ...], *, efron: bool) -> Likelihood:
+def estimating(law: Law, symbols: tuple[sp.Symbol, ...], functions: tuple[Any, ...], ties: Ties) -> Likelihood:
     """The equations for these unknown symbols, and these unknown functions and cumulative hazards."""
     blocks, parametric = read_rows(compensators(law), functions, symbols)
     if not blocks:
         return Likelihood(law, symbols, parametric, blocks)
     if symbols and all(map(is_multiplicative, blocks)):
-        return PartialLikelihood(law, symbols, parametric, blocks, efron)
+        return PartialLikelihood(law, symbols, parametric, blocks, ties)
     return LeastSquares(law, symbols, parametric, blocks)
 
 

@@ -211,6 +211,15 @@ class EventHistory:
     def _subject_names(self) -> Array:
         return np.arange(len(self)) if self._id_name is None else self._columns[self._id_name]
 
+    @property
+    def _subject_index(self) -> Any:
+        """The index of a table with a row for each subject."""
+        import pandas as pd
+
+        if self._id_name is None:
+            return pd.RangeIndex(self.n_subjects, name="subject")
+        return pd.Index(as_codes(self._columns[self._id_name])[0], name=self._id_name)
+
     def _require_among(self, edges: Sequence[Any]) -> None:
         """Refuse a transition that is not one of the edges."""
         for code, cause in enumerate(self.causes, start=1):

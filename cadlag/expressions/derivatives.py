@@ -156,6 +156,11 @@ def _of_node(x: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
         raise CannotDerive(f"No derivative is known for {text(x)}, which is read at another time than t.")
     if isinstance(x, Shared):
         return sp.S.Zero
+    if isinstance(x, nodes.LinearPredictor):
+        return x.column_for(x.args[3].index(symbol))
+    if isinstance(x, nodes.Drawn):
+        moved = (x.func(*x.args[:k], d(y), *x.args[k + 1 :]) for k, y in enumerate(x.args) if k > 1 and d(y) != 0)
+        return sp.Add(x.func(*x.args, log_derivative(x.args[0], symbol)), *moved)
     if isinstance(x, _LINEAR):
         return x.func(d(x.args[0]), *x.args[1:])
     if isinstance(x, nodes.Left | nodes.Jump):

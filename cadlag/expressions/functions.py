@@ -1,6 +1,7 @@
 """The functions that derivations need and sympy lacks. ``numeric.special`` computes them."""
 
 import itertools
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -21,7 +22,14 @@ class Solved(Printed, sp.Expr):
     def __new__(cls, rows: Any, vector: Any, index: Any) -> Any:
         if index != -1 and all(entry == 0 for entry in vector):
             return sp.S.Zero
-        return super().__new__(cls, sp.Tuple(*(sp.Tuple(*row) for row in rows)), sp.Tuple(*vector), sp.Integer(index))
+        table = rows if isinstance(rows, sp.Tuple) else _table(tuple(map(tuple, rows)))
+        return super().__new__(cls, table, sp.Tuple(*vector), sp.Integer(index))
+
+
+@lru_cache(maxsize=256)
+def _table(rows: tuple[tuple[Any, ...], ...]) -> sp.Tuple:
+    """One object for each matrix, so that its many solutions compare quickly."""
+    return sp.Tuple(*(sp.Tuple(*row) for row in rows))
 
 
 class Partial(Printed, sp.Expr):
@@ -64,6 +72,17 @@ class Efron(sp.Function):
             raise sp.core.function.ArgumentIndexError(self, argindex)
         m, d, q = self.args
         return Efron(m + 1, d, q)
+
+
+class MeanExp(sp.Function):
+    """``(m, x)``: ∫ sᵐ exp(xs) ds over (0, 1). For m = 0 it is (eˣ − 1)/x, with no pole at x = 0."""
+
+    is_positive = True
+
+    def fdiff(self, argindex: int = 2) -> sp.Expr:
+        if argindex != 2:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        return MeanExp(self.args[0] + 1, self.args[1])
 
 
 class BesselRatio(sp.Function):

@@ -198,6 +198,26 @@ class CovariateValue(Timed):
         return (bool(self.levels) and min(self.levels) >= 0) or None
 
 
+class LinearPredictor(CovariateValue):
+    """``(name, (), true, (βⱼ, βₖ), time)``: Σ β Z over any number of terms. The symbols stand for any two of the β."""
+
+    def column_for(self, axis: int) -> "Column":
+        """Its derivative in βⱼ for the axis 0, and in βₖ for the axis 1."""
+        return Column(Str(f"Z_{self.column[1:]}{'jk'[axis]}"), *self.args[1:3], sp.Integer(axis), t)
+
+
+class Column(CovariateValue):
+    """``(name, (), true, axis, time)``: any one of a linear predictor's covariates."""
+
+
+class Drawn(Node):
+    """``(risk, size, values…)``: a joint cumulant of the sums of these values over a set drawn from the sample.
+
+    The set has this size, and a chance that goes as the product of its risks. With no values it is the logarithm of
+    the sum of those products. It is 0 unless the size is above 1.
+    """
+
+
 class Hazard(Timed):
     """``(name, has_atoms, time)``: an unknown, non-random, increasing function that starts at 0."""
 

@@ -243,6 +243,10 @@ class _Blackboard:
     def _print_ClusterTotal(self, x: nodes.ClusterTotal) -> str:
         return self._fill("group", self._fill("cluster", self._words(x.args[1].name), self._factor(x.args[0])))
 
+    def _print_Drawn(self, x: nodes.Drawn) -> str:
+        risk, size, *values = map(self._print, x.args)
+        return self._fill("cumulant", size, ", ".join(values)) if values else self._fill("subsets", size, risk)
+
     def _print_Density(self, x: nodes.Density) -> str:
         return self._fill("prime", self._tight(x.args[0]))
 

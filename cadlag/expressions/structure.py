@@ -16,6 +16,7 @@ from cadlag.expressions.nodes import (
     Convolution,
     Count,
     CovariateValue,
+    Drawn,
     Hazard,
     If,
     Initial,
@@ -95,7 +96,7 @@ def is_subject_level(x: sp.Basic) -> bool:
     """Whether x differs between the subjects of one sample."""
     if isinstance(x, _OWN) or is_latent(x):
         return True
-    if isinstance(x, Total):
+    if isinstance(x, Total | Drawn):
         return False
     return any(map(is_subject_level, x.args[:1] if isinstance(x, JumpMean) else x.args))
 
@@ -103,7 +104,7 @@ def is_subject_level(x: sp.Basic) -> bool:
 @lru_cache(maxsize=65536)
 def is_random(x: sp.Basic) -> bool:
     """Whether x depends on a sample at all."""
-    return isinstance(x, Total | JumpMean) or is_subject_level(x) or any(map(is_random, x.args))
+    return isinstance(x, Total | JumpMean | Drawn) or is_subject_level(x) or any(map(is_random, x.args))
 
 
 def is_constant(x: sp.Basic) -> bool:

@@ -35,8 +35,12 @@ TEMPLATES = {
     "prime": ("{0}′", "{{{0}}}'"),
     "regular": ("det {g0} ≠ 0", r"\det {g0} \neq 0"),
     "partial": ("∂_{0} {1}", r"\partial_{{{0}}} {1}"),
+    "subsets": ("log(Σ_{{|S|={0}}} ∏_S {1})", r"\log \sum_{{|S| = {0}}} \prod_{{S}} {1}"),
+    "cumulant": ("κ_{{|S|={0}}}[{1}]", r"\kappa_{{|S| = {0}}}\left[{1}\right]"),
     # Notation that only derivations use.
     "hat": ("estimate of {0}", r"\widehat{{{0}}}"),
+    "slope": ("∂{g0}/∂{1}", r"\partial {g0}/\partial {1}"),
+    "profile": ("max_{1} {0}", r"\max_{{{1}}} {0}"),
     "minus slope": ("−∂{0}/∂{1}", r"-\partial {0}/\partial {1}"),
     "normal": ("𝒩(0, {0})", r"\mathcal{{N}}\left(0, {0}\right)"),
     "given": ("E[{0} | {1}₋]", r"\mathbb{{E}}\left[{0} \mid \mathcal{{{1}}}_{{-}}\right]"),

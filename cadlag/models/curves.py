@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
+import sympy as sp
 
 from cadlag.data.columns import Array, widened
 from cadlag.errors import CannotDerive
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 #: A variance may fall below 0 by this much, relative to the squared estimate, through rounding alone.
 _ROUNDING = 1e-10
+_W = sp.Function("W")
 
 
 #: A map from the process of one estimator to that of another.
@@ -133,6 +135,18 @@ class Curve(Tabled):
             )
         return self._refit(mapping, params or {})
 
+    def _area(self) -> "Curve":
+        return self._refitted(area_under)
+
+    def _against(self, weight: Callable[[Array], Array]) -> "Curve":
+        """∫ W dX, for this curve X."""
+        return self._refitted(_weighted, {_W: weight})
+
+    @property
+    def _is_slow(self) -> bool:
+        """Whether the variance costs a pass over the subjects for each time."""
+        return isinstance(self._variance, Influence)
+
     def restricted_mean(self, tau: float, level: float = 0.95) -> Estimate:
         """The area under the curve from 0 to tau. For survival it is the mean time alive, and for an incidence lost."""
         if np.ndim(tau) or not 0 < tau < np.inf:
@@ -147,7 +161,7 @@ class Curve(Tabled):
             warnings.warn(f"{message} Start everyone's follow-up at a time when more are at risk.", stacklevel=2)
         elif at_risk.any() and times[max(int(at_risk.argmax()) - 1, 0)] >= tau:
             warnings.warn(f"Nobody is at risk before tau={tau:g}, so the data say nothing of this mean.", stacklevel=2)
-        area = self._refitted(area_under)
+        area = self._area()
         limits = area.interval(tau, level, "linear")
         return Estimate(area(tau), area.std_error(tau), *limits, name=f"restricted mean to {tau:g}", level=level)
 
@@ -322,6 +336,10 @@ class Curves(Tabled, Mapping[Any, Curve]):
 
 def area_under(process: Process) -> Process:
     return integral(process, t).named("m̂")  # type: ignore[no-any-return]
+
+
+def _weighted(process: Process) -> Process:
+    return integral(_W(t), process)  # type: ignore[no-any-return]
 
 
 def _crossing(times: Array, shares: Array, p: float) -> float:

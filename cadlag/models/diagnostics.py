@@ -1,6 +1,6 @@
 """Checks of any law against data. All rest on one fact: on the clock of its compensator, a count is a unit Poisson."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import sympy as sp
 
 from cadlag.calculus.likelihood import atom, compensators
 from cadlag.calculus.projection import as_observed
-from cadlag.data.columns import Array, as_codes, refuse
+from cadlag.data.columns import Array, refuse
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.nodes import ClusterTotal, Count, Stack, Total
@@ -55,6 +55,10 @@ class Diagnostics(Tabled):
     _compensators: dict[Count, sp.Expr]
     _history: EventHistory
     _params: dict[Any, Any]
+    #: Each component's growth over each row, if the fit gives it directly.
+    _found: dict[Count, Array] | None = None
+    #: Gives the fitted compensators in place of the law's own, for a drawing.
+    _fitted: Callable[[], dict[Count, sp.Expr]] | None = None
 
     def _counts(self, process: Any) -> list[Count]:
         if process is None:
@@ -77,6 +81,8 @@ class Diagnostics(Tabled):
     def _gains(self) -> dict[Count, Array]:
         """For each component, the growth of its compensator over each row."""
         history, gains = self._history, {}
+        if self._found is not None:
+            return {count: gain[history._order] for count, gain in self._found.items()}
         for count, body in self._compensators.items():
             runner = lower(Process._of(body))(history, self._params)._runner
             values = runner.at_rows() if is_subject_level(runner.expr) else np.zeros(len(history))
@@ -87,23 +93,20 @@ class Diagnostics(Tabled):
             gains[count] = values - np.where(self._firsts, 0, np.roll(values, 1))
         return gains
 
-    @property
-    def _subjects(self) -> Any:
-        import pandas as pd
-
-        history = self._history
-        if history._id_name is None:
-            return pd.RangeIndex(history.n_subjects, name="subject")
-        return pd.Index(as_codes(history._columns[history._id_name])[0], name=history._id_name)
-
     def residuals(self) -> Any:
         """N − Λ at the end of each subject's follow-up: a Series, or with several components a column for each."""
+        return self._by_subject(np.subtract)
+
+    def _by_subject(self, formula: Callable[[Array, Array], Array]) -> Any:
+        """A function of each subject's N and Λ."""
         import pandas as pd
 
         starts = np.flatnonzero(self._firsts)
-        table = {text(n): np.add.reduceat(self._jumps[n] - gain, starts) for n, gain in self._gains.items()}
-        frame = pd.DataFrame(table, index=self._subjects)
-        return frame.iloc[:, 0] if len(table) == 1 else frame
+        ends = {
+            n: (np.add.reduceat(x * 1.0, starts) for x in (self._jumps[n], gain)) for n, gain in self._gains.items()
+        }
+        frame = pd.DataFrame({text(n): formula(*pair) for n, pair in ends.items()}, index=self._history._subject_index)
+        return frame.iloc[:, 0] if len(ends) == 1 else frame
 
     def _clock(self, process: Any, rescaled: bool) -> tuple[Array, Array, Array]:
         """For each row of each component in turn: its length, whether a jump ends it, and whether it is a first."""
@@ -116,7 +119,7 @@ class Diagnostics(Tabled):
         if self._has_atoms:
             raise CannotDerive("Time rescaling needs a compensator without atoms. Use residuals() for this law.")
         gains = np.concatenate([self._gains[n] for n in counts])
-        if (gains < -1e-9).any() and not parts(Stack(*self._compensators.values()), Total):
+        if (gains < -1e-9).any() and self._found is None and not parts(Stack(*self._compensators.values()), Total):
             raise ValueError("The compensator falls during some rows, so the intensity is negative. Check params.")
         return (
             np.maximum(gains, 0),
@@ -213,11 +216,12 @@ class Diagnostics(Tabled):
         """Draw N, Λ and M = N − Λ for the subject with this id, or by default summed over all subjects."""
         from cadlag.models.plots import plot_decomposition
 
-        history, counts, names = self._history, self._counts(process), list(self._subjects)
+        history, counts, names = self._history, self._counts(process), list(self._history._subject_index)
         if subject is not None and subject not in names:
             raise KeyError(f"There is no subject {subject!r}. The first are {names[:5]}.")
         rows = np.arange(len(history)) if subject is None else np.flatnonzero(history._subjects == names.index(subject))
-        sides = sp.Add(*counts), sp.Add(*(self._compensators[n] for n in counts))
+        fitted = self._compensators if self._fitted is None else self._fitted()
+        sides = sp.Add(*counts), sp.Add(*(fitted[n] for n in counts))
         alone = subject is not None and not parts(sides[1], (Total, ClusterTotal))
         data, place = (
             (history._take(rows), 0) if alone else (history, None if subject is None else names.index(subject))

@@ -2,41 +2,40 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag._numbers import TIME_TOLERANCE
-from cadlag.calculus.estimating import name_of
-from cadlag.calculus.forms import is_multiplicative
 from cadlag.calculus.projection import as_observed
-from cadlag.calculus.semiparametric import PartialLikelihood, estimating
-from cadlag.data.columns import Array
+from cadlag.calculus.semiparametric import Ties
+from cadlag.data.columns import Array, column_name
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import CovariateValue, Hazard, Stack
+from cadlag.expressions.nodes import CovariateValue
 from cadlag.expressions.process import Process
-from cadlag.expressions.structure import component_keys, parameters, parts, unknown_functions, unknown_hazards
+from cadlag.expressions.structure import parts
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.baselines import Baseline
-from cadlag.models.curves import Curve
+from cadlag.models.checking import proportionality, residuals
+from cadlag.models.curves import Curves
 from cadlag.models.diagnostics import Diagnostics
-from cadlag.models.estimator import Estimator, require_history, require_possible
-from cadlag.models.hypotheses import HypothesisTest, chi_squared, place_of, restrictions, solutions
-from cadlag.models.influence import Influence
+from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, place_of, restrictions, solutions
 from cadlag.models.intervals import require_level
 from cadlag.models.maximising import Point, inverted
-from cadlag.models.results import Tabled
+from cadlag.models.posing import pose, ties_remarks
+from cadlag.models.predicting import quantities
+from cadlag.models.predicting.errors import Errors
+from cadlag.models.predicting.subjects import Subject, as_table, factor_of, subjects_of
+from cadlag.models.results import Tabled, spoken
 from cadlag.models.solving import Problem, Solution
-from cadlag.numeric.binding import Values, atoms_of, by_symbol
-from cadlag.numeric.lowering import Path
+from cadlag.numeric.binding import by_symbol
 from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
+from cadlag.renewal.kernel import MarkovRenewalKernel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +50,7 @@ def fit(
     *,
     params: Mapping[Any, Any] | None = None,
     start: Mapping[Any, float] | None = None,
-    ties: Literal["efron", "breslow"] | None = None,
+    ties: Ties | None = None,
     robust: bool = False,
     cluster: Hashable = None,
 ) -> "Fit":
@@ -68,74 +67,32 @@ def fit(
     start
         Starting values for some or all of the symbols, by symbol or by name.
     ties
-        The rule for tied events in a partial likelihood; the other methods have none. It is Efron's, which takes
-        ties for rounded times, unless the baseline is a hazard with atoms, for which only Breslow's is unbiased.
+        "efron", "breslow" or "exact": the rule for tied events in a partial likelihood. The first two also serve a
+        nonparametric maximum, and the other methods have none. The default is Efron's, which takes ties for rounded
+        times, unless the baseline is a hazard with atoms, for which only Breslow's is unbiased.
     robust
         Whether to take the variance from the subjects' own contributions, and not from the law.
     cluster
         The column within whose values subjects may be dependent. It implies ``robust``.
     """
-    require_history(history)
-    if ties not in (None, "efron", "breslow"):
-        raise ValueError(f'ties is "efron" or "breslow", and got {ties!r}.')
-    law = as_observed(as_law(law))
-    known = Values.of(params := by_symbol(params, law._table))
-    law = Law._from_table(known.written_into(law._table, symbols=False), law._derivation)
-    atoms = {atoms_of(key): attrs.evolve(value, formula=sp.S.Zero) for key, value in known.hazards.items()}
-    known = attrs.evolve(known, hazards=atoms).knowing(law._table, exact=False)
-    symbols = _unknown_symbols(law, known)
-    functions = (*unknown_functions(law._table), *unknown_hazards(law._table))
-    functions = tuple(x for x in functions if x not in known.functions and x not in known.hazards)
-    require_possible(history, law, component_keys(Stack(*(n._expr for n in law.components))))
-    tied, discrete = (
-        bool(functions) and _has_ties(history),
-        any(isinstance(x, Hazard) and x.has_atoms for x in functions),
-    )
-    efron = tied and (ties == "efron" or (ties is None and not discrete))
-    equations = estimating(law, symbols, functions, efron=efron)
-    if not all(map(is_multiplicative, equations.blocks)):  # columns of 0 and 1 may show the baselines to be strata
-        apart = estimating(_with_indicators(law, history), symbols, functions, efron=efron)
-        equations = apart if all(map(is_multiplicative, apart.blocks)) else equations
-    problem, given = Problem(equations, history, known), np.full(len(symbols), np.nan)
-    for key, value in (start or {}).items():
-        place = place_of(key, symbols)
+    problem = pose(law, history, params, ties)
+    solution = solve(problem, start or {}, robust or cluster is not None)
+    given = by_symbol(params or {}, as_observed(as_law(law))._table)
+    return Fit(problem, solution, given, robust, cluster)._announced()
+
+
+def solve(problem: Problem, start: Mapping[Any, float], robust: bool) -> Solution:
+    given = np.full(len(problem.symbols), np.nan)
+    for key, value in start.items():
+        place = place_of(key, problem.symbols, problem.names)
         given[place] = value
         if not np.isfinite(given[place]) or (problem.signs[place] and problem.signs[place] * given[place] <= 0):
-            raise ValueError(f"The start {value} of {symbols[place]} must be finite, and inside its declared range.")
+            name = problem.names[place]
+            raise ValueError(f"The start {value} of {name} must be finite, and inside its declared range.")
+    if start:
+        given = np.where(np.isnan(given), np.nan, np.linalg.solve(problem.reported, np.nan_to_num(given)))
     solution = problem.solve(given)
-    if tied and isinstance(equations, PartialLikelihood):
-        remark = f"Ties are by {'Efron' if efron else 'Breslow'}'s rule."
-        remark += " At atoms the standard errors are too large, and robust=True mends that." * (discrete and not robust)
-        solution = attrs.evolve(solution, remarks=(*solution.remarks, remark))
-    for fault in solution.faults:
-        warnings.warn(fault, ConvergenceWarning, stacklevel=2)
-    clustered = problem.cluster if cluster is None else cluster
-    result = Fit(problem, solution, dict(params or {}), robust or cluster is not None, clustered)
-    result._parts, result.cumulative  # noqa: B018 (bad data are refused now, and not at the first use)
-    return result
-
-
-def _unknown_symbols(law: Law, known: Values) -> tuple[sp.Symbol, ...]:
-    symbols = tuple(symbol for symbol in parameters(law._table) if symbol not in known.symbols)
-    names = [symbol.name for symbol in (*symbols, *known.symbols)]
-    for symbol in symbols:
-        if names.count(symbol.name) > 1:
-            raise ValueError(f"Two symbols are named {symbol.name}, with different assumptions. Define it once.")
-        if symbol.is_integer:
-            raise CannotDerive(f"{symbol} is a whole number, so it has no score. Give it a value in params=.")
-    return symbols
-
-
-def _with_indicators(law: Law, history: EventHistory) -> Law:
-    binary = (x for x in parts(law._table, CovariateValue) if np.isin(history._covariate(x.column), (0, 1)).all())
-    return Law._from_table(law._table.xreplace({x: x.func(x.args[0], sp.Tuple(0, 1), *x.args[2:]) for x in binary}))
-
-
-def _has_ties(history: EventHistory) -> bool:
-    events = history._code > 0
-    times = np.sort(history._time[events])
-    heavy = history._weight is not None and (history._weight[events] > 1).any()
-    return bool(heavy or (times[:-1] >= times[1:] * (1 - TIME_TOLERANCE)).any())
+    return attrs.evolve(solution, remarks=(*solution.remarks, *ties_remarks(problem, robust)))
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -145,27 +102,38 @@ class Fit(Tabled):
     _problem: Problem
     _solution: Solution
     _given: dict[Any, Any]
-    #: Whether the variances are the sandwich of the subjects' or clusters' contributions.
-    robust: bool
+    _robust: bool
     _cluster: Hashable
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in attrs.fields(Fit)}
+        return {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}
+
+    def _announced(self) -> Self:
+        for fault in self._solution.faults:
+            warnings.warn(fault, ConvergenceWarning, stacklevel=3)
+        if self.robust:  # too few clusters are refused now, and not at the first use
+            self._problem.independent(np.zeros((self._problem.history.n_subjects, 0)), self._errors.cluster)
+        return self
+
+    @property
+    def robust(self) -> bool:
+        """Whether the variances are the sandwich of the subjects' or clusters' contributions."""
+        return self._robust or self._cluster is not None
 
     @property
     def law(self) -> Law:
         """The law that was fitted, with any latent variables projected out."""
-        return self._problem.equations.law
+        return self._problem.law
 
     @property
     def method(self) -> str:
         """The estimator that the law's form called for."""
-        return self._problem.equations.method
+        return self._problem.method
 
     @property
     def derivation(self) -> Derivation:
         """The risk process, the jump process, the compensator, the estimating equation and the limit."""
-        return self._problem.equations.derivation
+        return self._problem.derivation
 
     @property
     def converged(self) -> bool:
@@ -174,36 +142,40 @@ class Fit(Tabled):
 
     @property
     def _symbols(self) -> tuple[sp.Symbol, ...]:
-        return self._problem.equations.symbols
+        return self._problem.symbols
 
     def _series(self, values: Array, name: str) -> "pd.Series[float]":
         import pandas as pd
 
-        return pd.Series(values, pd.Index([s.name for s in self._symbols], name="parameter"), float, name, copy=True)
+        return pd.Series(values, pd.Index(self._problem.names, name="parameter"), float, name, copy=True)
+
+    @property
+    def _theta(self) -> Array:
+        return np.asarray(self._problem.reported @ self._solution.theta)
 
     @property
     def params(self) -> "pd.Series[float]":
         """The estimates."""
-        return self._series(self._solution.theta, "estimate")
+        return self._series(self._theta, "estimate")
 
     @property
     def values(self) -> dict[Any, Any]:
         """The estimates by symbol, with the values that were fixed, as ``params`` for ``lower`` and ``simulate``."""
-        return self._given | dict(zip(self._symbols, self._solution.theta.tolist(), strict=True))
+        return self._given | dict(zip(self._symbols, self._theta.tolist(), strict=True))
 
     def _sandwich(self, theta: Array, slope: Array, held: Array) -> tuple[Array, Array]:
         """A⁻¹, and the covariance A⁻¹ B A⁻ᵀ. Parameters that are ``held`` count as known."""
         problem, slope = self._problem, slope * ~held * ~held[:, None]
-        if problem.equations.objective is not None:
+        if problem.has_objective:
             bread = inverted(slope)
         else:
             scale = np.where(np.diag(slope) != 0, np.sqrt(abs(np.diag(slope))), 1)
             bread = np.linalg.pinv(slope / scale / scale[:, None], rcond=1e-11) / scale / scale[:, None]
         if self.robust:
-            errors = problem.independent(problem.contributions(theta), self._cluster) @ bread.T
+            errors = problem.independent(problem.contributions(theta), self._grouping) @ bread.T
             return bread, errors.T @ errors
-        if problem.equations.objective is None:
-            return bread, bread @ problem.matrix(problem.equations.variation, theta) @ bread.T
+        if not problem.has_objective:
+            return bread, bread @ problem.variation(theta) @ bread.T
         return bread, bread
 
     @cached_property
@@ -218,8 +190,8 @@ class Fit(Tabled):
 
     @property
     def _covariance(self) -> Array:
-        doubtful = self._solution.doubtful
-        return np.where(doubtful | doubtful[:, None], np.nan, self._parts[1])
+        doubtful, reported = self._solution.doubtful, self._problem.reported
+        return np.where(doubtful | doubtful[:, None], np.nan, reported @ self._parts[1] @ reported.T)
 
     @property
     def covariance(self) -> "pd.DataFrame":
@@ -237,7 +209,7 @@ class Fit(Tabled):
     @property
     def log_likelihood(self) -> float | None:
         """The full or partial log-likelihood at the estimates, or None for a method that has neither."""
-        return None if self._problem.equations.objective is None else float(self._solution.point.value)
+        return float(self._solution.point.value) if self._problem.has_objective else None
 
     @property
     def _params(self) -> dict[Any, Any]:
@@ -245,37 +217,74 @@ class Fit(Tabled):
         return self.values | {Process(hazard): value for hazard, value in known.hazards.items()}
 
     @cached_property
-    def cumulative(self) -> dict[str, Curve]:
+    def _errors(self) -> Errors:
+        return Errors(self._problem, self._solution.theta, *self._parts, self.robust, self._grouping, self._params)
+
+    @property
+    def _grouping(self) -> Hashable:
+        return self._problem.cluster if self._cluster is None else self._cluster
+
+    @cached_property
+    def cumulative(self) -> dict[Any, Any]:
         """For each unknown function by name, its integral from 0; and for each unknown hazard, that hazard.
 
-        The standard errors allow for the estimated parameters. They are robust if the fit is.
+        Each is a ``Curve``, or ``Curves`` if it has strata. The standard errors allow for the estimated parameters, and
+        are robust if the fit is.
         """
-        equations, curves = self._problem.equations, ShownDict()
-        size = len(self._symbols)
-        bread, covariance = (sp.Matrix(size, size, lambda j, k: sp.Dummy(f"{x}_{j + 1}{k + 1}")) for x in "AC")  # noqa: B023
-        numbers = np.nan_to_num(self._parts).ravel().tolist()
-        params = self._params | dict(zip([*bread, *covariance], numbers, strict=True)) if equations.blocks else {}
-        rising = {key for block in filter(is_multiplicative, equations.blocks) for key in block[0].exposures}
-        for key, estimate in equations.cumulative.items():
-            name = name_of(key) if isinstance(key, Hazard) else f"cumulative {name_of(key)}"
-            if not size and isinstance(key, Hazard) and len(rising) == len(equations.cumulative):
-                estimator = Estimator(estimate, self.law, name=name)  # whose variance allows for atoms
-            else:
-                variance = Process._of(equations.cumulative_variance(key, covariance, bread), equations.derivation)
-                estimator = Baseline(estimate, variance, self.law, name, rising=key in rising)
-            curve = estimator._fit(self._problem.history, params)
-            if isinstance(estimator, Baseline) or self.robust:
-                influence = partial(self._influence, curve._path, key)
-                curve = attrs.evolve(curve, find_influence=influence, refit=None, scale=None)
-            curves[name_of(key)] = attrs.evolve(curve, variance=curve._influence) if self.robust else curve
-        return curves
+        return ShownDict(self._problem.cumulative(self._errors))
 
-    def _influence(self, estimate: Path, key: sp.Expr) -> Influence:
-        problem = self._problem
-        own, slopes = problem.equations.cumulative_influence(key)
-        shifts = problem.contributions(self._solution.theta) @ np.nan_to_num(self._parts[0]).T
-        problem.independent(shifts, self._cluster)  # which refuses too few clusters
-        return Influence(estimate, self._cluster, own, slopes, shifts, centred=False)
+    def _subjects(self, covariates: Any, since: Hashable, events: int, s: float) -> tuple[Hashable, dict[Any, Subject]]:
+        return subjects_of(self._problem, *as_table(covariates), since, events, s)
+
+    def predict(
+        self,
+        covariates: Any = None,
+        kind: quantities.Kind | None = None,
+        *,
+        since: Hashable = None,
+        s: float = 0,
+        initial: Any = None,
+        events: int = 0,
+    ) -> Any:
+        """What the fitted law says of a new subject, as a ``Curve`` with intervals and bands.
+
+        Several subjects give ``Curves``. The "occupation" of one subject is ``Curves`` with one for each state, and of
+        several a dict of those.
+
+        Parameters
+        ----------
+        covariates
+            A mapping from columns to values, or a table with a row for each subject. By default each covariate has its
+            mean over the rows of the data, and there is a subject for each stratum.
+        kind
+            "cumulative hazard" is Λ, summed over the components; it is the mean number of events that recur as
+            a Poisson process.
+            "survival" is exp(−Λ), and "incidence" is 1 less that. "occupation" is ∏ (I + dΛ), where causes count as
+            states. The default is the last for several components, and else "survival" unless the event recurs.
+        since
+            For one subject whose covariates change: the column with the time from which each row holds, first 0.
+        s
+            Condition on being at risk at this time. On a sojourn clock it is the time already spent in the state.
+        initial
+            The state at ``s``, if the subjects did not all start in one.
+        events
+            The number of earlier events, for a law that depends on it.
+        """
+        by, subjects = self._subjects(covariates, since, events, s)
+        found = {label: self._predicted(subject, kind, initial) for label, subject in subjects.items()}
+        if by is None:
+            return found[None]
+        return ShownDict(found) if isinstance(next(iter(found.values())), Curves) else Curves(by, found)
+
+    def _predicted(self, subject: Subject, kind: quantities.Kind | None, initial: Any) -> Any:
+        return quantities.predicted(self._errors, subject, kind, initial)
+
+    def kernel(self, covariates: Any = None) -> MarkovRenewalKernel:
+        """The kernel of one subject with fixed covariates, for a law whose baselines run on the sojourn clock."""
+        subjects = self._subjects(covariates, None, 0, 0)[1]
+        if len(subjects) > 1:
+            raise ValueError(f"A kernel is that of one subject, and got {len(subjects)}. Pass one row of covariates.")
+        return quantities.kernel(self._errors, *subjects.values())
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each parameter, or with none the cumulative curves at a few times.
@@ -287,8 +296,9 @@ class Fit(Tabled):
         from scipy.special import ndtr
 
         require_level(level)
-        if self.cumulative and not self._symbols:
-            return pd.concat({name: x.summary(level=level) for name, x in self.cumulative.items()}, names=["function"])
+        if not self._symbols and self.cumulative:
+            tables: dict[Any, pd.DataFrame] = {name: x.summary(level=level) for name, x in self.cumulative.items()}
+            return pd.DataFrame(pd.concat(list(tables.values()), keys=list(map(spoken, tables)), names=["function"]))
         value, error, signed = self.params, self.std_errors, self._problem.signs != 0
         with np.errstate(all="ignore"):
             half = NormalDist().inv_cdf((1 + level) / 2) * error
@@ -325,12 +335,13 @@ class Fit(Tabled):
         ----------
         hypothesis
             A mapping such as ``{beta: 0}``, a linear ``sympy.Eq`` or a list of them, or a pair of arrays (R, r).
+            The name of a parameter or of a formula's term, or a list of names, says that those are 0.
         method
             By default "likelihood ratio", or "wald" for a robust fit and for one with no likelihood. The score test
             uses the score's predictable variation, or with atoms or Efron's rule the observed information.
         """
-        problem, theta = self._problem, self._solution.theta
-        has_ratio = problem.equations.objective is not None and not self.robust
+        problem, theta = self._problem, self._theta
+        has_ratio = problem.has_objective and not self.robust
         method = method or ("likelihood ratio" if has_ratio else "wald")
         if method not in _TESTS:
             raise ValueError(f"The tests are {_TESTS}, and got {method!r}.")
@@ -338,7 +349,7 @@ class Fit(Tabled):
             raise CannotDerive(
                 'A robust fit, or one with no likelihood, has no likelihood ratio. Use "wald" or "score".'
             )
-        matrix, right = restrictions(hypothesis, self._symbols)
+        matrix, right = restrictions(self._spelled_out(hypothesis), self._symbols, problem.names)
         if method == "wald":
             used = matrix.any(axis=0)
             gap, spread = (
@@ -348,24 +359,31 @@ class Fit(Tabled):
             if np.isnan(spread).any():
                 raise CannotDerive("A parameter of the hypothesis has no standard error. Use the likelihood ratio.")
             return chi_squared(method, gap @ inverted(spread) @ gap, len(matrix))
-        null = self._restricted(matrix, right)
+        null = self._restricted(matrix := matrix @ problem.reported, right)
         if method == "likelihood ratio":
             return chi_squared(method, max(2 * (self._solution.point.value - null.value), 0), len(matrix))
-        equations, slope = problem.equations, null.information
-        if equations.objective is not None and not getattr(equations, "efron", False):
-            slope = problem.matrix(equations.expected, null.theta)
+        observed = not problem.has_objective or problem.ties in ("efron", "exact")
+        slope = null.information if observed else problem.expected(null.theta)
         bread, covariance = self._sandwich(null.theta, slope, np.zeros(len(theta), dtype=bool))
         gap = matrix @ bread @ null.gradient
         return chi_squared(method, gap @ inverted(matrix @ covariance @ matrix.T) @ gap, len(matrix))
+
+    def _spelled_out(self, hypothesis: Any) -> Any:
+        """A name, or a list of names, as the mapping that sets those parameters or terms to 0."""
+        names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            return hypothesis
+        terms = {name: [self._symbols[k] for k in places] for name, places in self._terms.items()}
+        return {key: 0 for name in names for key in terms.get(name, [name])}
 
     def _restricted(self, matrix: Array, right: Array) -> Point:
         problem, (base, directions, free) = self._problem, solutions(matrix, right)
         pinned = ~directions.any(axis=1) & (problem.signs != 0)
         for k in np.flatnonzero(pinned & (problem.signs * base <= 0)):
             if base[k] != 0:
-                raise ValueError(f"The hypothesis puts {self._symbols[k]} at {base[k]:g}, outside its declared range.")
+                raise ValueError(f"The hypothesis puts {problem.names[k]} at {base[k]:g}, outside its declared range.")
             warnings.warn(
-                f"The hypothesis puts {self._symbols[k]} at its bound 0, where the chi-squared law does not hold. The "
+                f"The hypothesis puts {problem.names[k]} at its bound 0, where the chi-squared law does not hold. The "
                 "p-value is too large if the other parameters stay identified there, and unreliable if not.",
                 stacklevel=3,
             )
@@ -378,11 +396,70 @@ class Fit(Tabled):
 
     def diagnose(self) -> Diagnostics:
         """The residuals and checks of the fitted law."""
-        return Diagnostics(self.law, self._problem.equations.fitted, self._problem.history, self._params)
+        return self._problem.diagnostics(self._solution.theta, self._params)
 
-    def residuals(self) -> Any:
-        """Each subject's martingale residual, as ``Diagnostics.residuals`` gives it."""
-        return self.diagnose().residuals()
+    def residuals(self, kind: residuals.Kind = "martingale") -> Any:
+        """A Series with a value for each subject, or a table with a column for each component or parameter.
+
+        "martingale" is M = N − Λ, "cox-snell" is Λ, and "deviance" is sign(M) √(−2 (M + N log(Λ/N))). "score" is the
+        subject's part of U. "schoenfeld" has a row for each event, by its time: Z less the mean of its risk set.
+        "scaled schoenfeld" is β̂ + d I⁻¹ times that for d events, whose local mean estimates β(t).
+        """
+        return residuals.residuals(self._errors, kind)
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        """The parameters that are tested together."""
+        return {name: [k] for k, name in enumerate(self._problem.names)}
+
+    def test_proportional_hazards(self, transform: Any = "km") -> TermTests:
+        """The score test of η = 0 in the effects β + η g(t), for each term and for all, with the efficient information.
+
+        g is "km" (1 less the Kaplan–Meier curve just before t), "rank", "identity", "log", or a numpy function. The
+        test is robust if the fit is.
+        """
+        return proportionality.score_test(self._errors, self._terms, transform)
+
+    def test_score_process(
+        self,
+        statistic: proportionality.Statistic = "supremum",
+        *,
+        draws: int = 2000,
+        seed: int | np.random.Generator | None = 0,
+    ) -> TermTests:
+        """Test proportional hazards against any departure, by the score U(t) that the events up to t give.
+
+        For each parameter the "supremum" is that of |U(t)|/√I(τ), and "cramer-von-mises" is ∫ U² dI/I(τ)². The test of
+        all takes the largest of the first, or the sum of the second. The p-values come from normal multipliers U*, as
+        U*(t) − I(t) I(τ)⁻¹ U*(τ), which allows for the fitted β.
+        """
+        return proportionality.process_test(self._errors, statistic, draws, seed)
+
+    def plot_check(self, kind: str, column: Hashable = None, ax: "Axes | None" = None, *, groups: int = 2) -> "Axes":
+        """Draw a check of the fit. A column with over six values is cut into ``groups`` at its quantiles.
+
+        Parameters
+        ----------
+        kind
+            "andersen": each group's cumulative baseline against the first group's, straight if they are proportional.
+            "dabrowska-doksum-song": their relative change (Aₖ − A₁)/A₁ over time, flat if so. Both refit with the
+            groups as strata. "arjas": each group's expected events against its observed ones. "functional form":
+            martingale residuals against the column, with a local mean. "schoenfeld": the scaled residuals of the
+            parameter named as ``column``, over time. "cox-snell": the cumulative hazard of those residuals.
+        """
+        from cadlag.models.checking.plots import plot_check
+
+        return plot_check(self._errors, kind, column, self._made_from(column), ax, groups)
+
+    def _made_from(self, column: Hashable) -> list[str]:
+        """The law's covariates that are read from this column."""
+        history = self._problem.history
+        names = (x.column for x in parts(self.law._table, CovariateValue))
+        return [
+            x
+            for x in names
+            if column_name(history._columns, factor_of(history, x)) == column_name(history._columns, column)
+        ]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the cumulative curves, or for a law with none the rescaled gaps."""
@@ -391,7 +468,12 @@ class Fit(Tabled):
         if not self.cumulative:
             return self.diagnose().plot(ax)
         if len(self.cumulative) == 1:
-            return next(iter(self.cumulative.values())).plot(ax, at_risk=False)
-        ax = plot_curves(self.cumulative, "function", ax, 0.95, False)
+            return next(iter(self.cumulative.values())).plot(ax, at_risk=False)  # type: ignore[no-any-return]
+        curves = {
+            spoken(name) if label is None else f"{spoken(name)}, {label}": curve
+            for name, x in self.cumulative.items()
+            for label, curve in (x if isinstance(x, Curves) else {None: x}).items()
+        }
+        ax = plot_curves(curves, "function", ax, 0.95, False)
         ax.set_ylabel("cumulative estimate")
         return ax

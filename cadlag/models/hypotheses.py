@@ -1,6 +1,6 @@
 """Linear hypotheses Rθ = r, and the result of a test."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -50,21 +50,62 @@ class HypothesisTest(Tabled):
         return plot_tail(self.statistic, self.df, self.p_value, ax)
 
 
+@attrs.frozen(eq=False, repr=False)
+class TermTests(HypothesisTest):
+    """A test of all the terms of a model at once. ``tests[name]`` is that of one term."""
+
+    _tests: dict[Any, HypothesisTest]
+    #: Draws the evidence on one term.
+    _draw: Callable[[Any, "Axes | None"], "Axes"]
+
+    def __getitem__(self, term: Any) -> HypothesisTest:
+        if term not in self._tests:
+            raise KeyError(f"There is no term {term!r}. The terms are {list(self._tests)}.")
+        return self._tests[term]
+
+    __iter__ = None
+
+    def summary(self) -> "pd.DataFrame":
+        """A row for each term, and last one for all."""
+        import pandas as pd
+
+        rows = [*(test.summary() for test in self._tests.values()), HypothesisTest.summary(self)]
+        return pd.concat(rows).set_axis(pd.Index([*self._tests, "(all)"], name="term"))
+
+    def _notes(self) -> list[str]:
+        return [f"The test is of {self.method}."]
+
+    def plot(self, ax: "Axes | None" = None, *, term: Any = None) -> "Axes":
+        """Draw the evidence on one term, by default that with the least p-value."""
+        term = min(self._tests, key=lambda x: self._tests[x].p_value) if term is None else term
+        p_value = self[term].p_value
+        ax = self._draw(term, ax)
+        ax.set_title(f"{term}: p = {p_value:.3g}", parse_math=False)
+        return ax
+
+
 def chi_squared(method: str, statistic: float, df: int) -> HypothesisTest:
     from scipy.special import chdtrc
 
     return HypothesisTest(method, float(statistic), int(df), float(chdtrc(df, max(statistic, 0))))
 
 
-def place_of(key: Any, symbols: Sequence[sp.Symbol]) -> int:
-    """The position of a parameter that is given as its symbol or its name."""
+def simulated(method: str, statistic: float, draws: Array) -> HypothesisTest:
+    """The observed value counts as one of the draws, so that the p-value is never 0."""
+    return HypothesisTest(method, float(statistic), None, float((1 + (draws >= statistic).sum()) / (1 + len(draws))))
+
+
+def place_of(key: Any, symbols: Sequence[sp.Symbol], labels: Sequence[str] = ()) -> int:
+    """The position of a parameter that is given as its symbol, its name or its label."""
+    if isinstance(key, str) and key in labels:
+        return labels.index(key)
     names = [symbol.name for symbol in symbols]
     if (name := getattr(key, "name", key)) not in names:
-        raise ValueError(f"{key!r} is not among the estimated parameters, {names}.")
+        raise ValueError(f"{key!r} is not among the estimated parameters, {list(labels or names)}.")
     return names.index(name)
 
 
-def restrictions(hypothesis: Any, symbols: Sequence[sp.Symbol]) -> tuple[Array, Array]:
+def restrictions(hypothesis: Any, symbols: Sequence[sp.Symbol], labels: Sequence[str] = ()) -> tuple[Array, Array]:
     """R and r, with independent rows."""
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and not isinstance(hypothesis[0], sp.Eq):
         matrix, right = np.atleast_2d(np.asarray(hypothesis[0], float)), np.asarray(hypothesis[1], float)
@@ -72,7 +113,9 @@ def restrictions(hypothesis: Any, symbols: Sequence[sp.Symbol]) -> tuple[Array, 
             raise ValueError(f"R needs a column for each of {list(symbols)}, and r an entry for each row of R.")
         table = np.column_stack([matrix, np.broadcast_to(right.ravel(), len(matrix))])
     else:
-        table = np.array([_row(gap, symbols) for gap in _gaps(hypothesis, symbols)]).reshape(-1, len(symbols) + 1)
+        table = np.array([_row(gap, symbols) for gap in _gaps(hypothesis, symbols, labels)]).reshape(
+            -1, len(symbols) + 1
+        )
     kept: list[int] = []
     for k in range(len(table)):
         if np.linalg.matrix_rank(table[[*kept, k], :-1]) > len(kept):
@@ -82,9 +125,9 @@ def restrictions(hypothesis: Any, symbols: Sequence[sp.Symbol]) -> tuple[Array, 
     return table[kept, :-1], table[kept, -1]
 
 
-def _gaps(hypothesis: Any, symbols: Sequence[sp.Symbol]) -> list[sp.Expr]:
+def _gaps(hypothesis: Any, symbols: Sequence[sp.Symbol], labels: Sequence[str]) -> list[sp.Expr]:
     if isinstance(hypothesis, Mapping):
-        return [symbols[place_of(key, symbols)] - sp.sympify(x, strict=True) for key, x in hypothesis.items()]
+        return [symbols[place_of(key, symbols, labels)] - sp.sympify(x, strict=True) for key, x in hypothesis.items()]
     equations = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
     if not all(isinstance(equation, sp.Eq) for equation in equations):
         raise TypeError(

@@ -21,7 +21,6 @@ from cadlag.figures import (
     traced,
 )
 from cadlag.models.curves import Curve, round_times
-from cadlag.models.influence import Influence
 from cadlag.models.intervals import normal_interval
 
 if TYPE_CHECKING:
@@ -74,8 +73,7 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
 
 
 def _traced(curve: Curve) -> tuple[Array, Array]:
-    # A robust variance costs a pass over the subjects for each time.
-    return traced(curve._path._grid.times, curve._end, 150 if isinstance(curve._variance, Influence) else 3000)
+    return traced(curve._path._grid.times, curve._end, 150 if curve._is_slow else 3000)
 
 
 def plot_band(band: "Band", curve: Curve, ax: Axes | None) -> Axes:

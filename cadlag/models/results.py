@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def spoken(label: object) -> str:
+    """A label as text, with an arrow for a transition."""
+    return " → ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 class Tabled:
     """A result that is displayed as a table, by default its summary, with notes below."""
 

@@ -10,11 +10,8 @@ import sympy as sp
 from cadlag.data.columns import widened
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import t
-from cadlag.expressions.process import Process
 from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.results import Tabled
-from cadlag.processes.operations import integral
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +21,7 @@ if TYPE_CHECKING:
 
 Kernel = Literal["epanechnikov", "biweight", "uniform"]
 
-_U, _W = sp.Symbol("u", real=True), sp.Function("W")
+_U = sp.Symbol("u", real=True)
 _KERNELS = {"epanechnikov": 3 * (1 - _U**2) / 4, "biweight": 15 * (1 - _U**2) ** 2 / 16, "uniform": sp.S.Half}
 _BINS, _CANDIDATES, _FEW_AT_RISK = 400, 40, 10
 #: The penalty for noise is raised by this factor, since the plain criterion now and then smooths far too little.
@@ -50,10 +47,6 @@ def kernel_weight(kernel: Kernel, bandwidth: float, span: tuple[float, float], c
     return weight * (second - first * u) / (mass * second - first**2)
 
 
-def _smoothed(sign: int, process: Process) -> Process:
-    return integral(sign * _W(t), process)  # type: ignore[no-any-return]
-
-
 @attrs.frozen(eq=False, repr=False, slots=False)
 class Smoothed(Tabled):
     """∫ W dX for a fitted curve X, with W(s) = K((s − t)/b)/b. Call it with times; it is NaN outside the ``window``.
@@ -67,13 +60,15 @@ class Smoothed(Tabled):
     window: tuple[float, float]
     _corrected: bool
 
+    def _weight(self, time: float, s: Any) -> Any:
+        return kernel_weight(self.kernel, self.bandwidth, self.window, self._corrected, time, s)
+
     @cached_property
-    def _mapping(self) -> Any:
-        return partial(_smoothed, -1 if self._curve._falls else 1)
+    def _sign(self) -> int:
+        return -1 if self._curve._falls else 1
 
     def _at(self, time: float) -> "Curve":
-        weight = partial(kernel_weight, self.kernel, self.bandwidth, self.window, self._corrected, time)
-        return self._curve._refitted(self._mapping, {_W: weight})
+        return self._curve._against(lambda s: self._sign * self._weight(time, s))
 
     def _read(self, times: Any) -> tuple[Any, Any]:
         times, (low, high) = widened(times), self.window

@@ -1,29 +1,32 @@
 """A law's estimating equations on given data: their values, their solution, and what is wrong with it if anything."""
 
+import itertools
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.calculus.estimating import Likelihood, Table, name_of
-from cadlag.calculus.forms import baselines_of, is_multiplicative
+from cadlag.calculus.likelihood import compensators
+from cadlag.calculus.rowwise.layouts import Layout
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import ConvergenceWarning, DataError
-from cadlag.expressions.nodes import ClusterTotal, Stack, Total
+from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.nodes import ClusterTotal, Count, Total
 from cadlag.expressions.structure import parts
 from cadlag.models.influence import independent_parts
 from cadlag.models.maximising import Maximum, Objective, Point, climb, inverted, search, spectrum
-from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
-from cadlag.numeric.grid import Grid
-from cadlag.numeric.own.division import divide_work
-from cadlag.numeric.own.refining import FULL, ROUGH
-from cadlag.numeric.running import Runner
+from cadlag.processes.law import Law
+
+if TYPE_CHECKING:
+    from cadlag.models.diagnostics import Diagnostics
+    from cadlag.models.predicting.errors import Baselines, Errors
+    from cadlag.models.predicting.subjects import Subject
 
 #: On data with three times this many rows, starting values are sought on this many.
 _PILOT_ROWS = 2500
@@ -38,6 +41,8 @@ class Solution:
     doubtful: Array
     #: The parameters that are held at a limit, and so count as known.
     held: Array
+    #: The parameters and functions that are not identified, by their labels.
+    flat: tuple[Any, ...] = ()
     #: What the reader should know, though nothing is wrong.
     remarks: tuple[str, ...] = ()
 
@@ -48,22 +53,133 @@ class Solution:
 
 @attrs.frozen(eq=False, slots=False)
 class Problem:
-    equations: Likelihood
+    """The search and its verdict. A subclass gives the values of the equations."""
+
+    law: Law
+    symbols: tuple[sp.Symbol, ...]
     history: EventHistory
     #: The values that the caller has fixed.
     known: Values
+    #: What tables and messages call the symbols and the unknown functions, where that is not their name.
+    labels: Mapping[Any, Any]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in attrs.fields(Problem)}
+        return {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}
+
+    @property
+    def method(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def derivation(self) -> Derivation:
+        raise NotImplementedError
+
+    @property
+    def has_objective(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def has_baselines(self) -> bool:
+        raise NotImplementedError
+
+    def _terms(self, theta: Array, rough: bool) -> Point:
+        raise NotImplementedError
+
+    def variation(self, theta: Array) -> Array:
+        """[U], the optional variation."""
+        raise NotImplementedError
+
+    def expected(self, theta: Array) -> Array:
+        """⟨U⟩, which is singular where the parameters are not identified."""
+        raise NotImplementedError
+
+    def sizes(self, theta: Array) -> Array:
+        """What the diagonal of ``expected`` would be if no baseline took a share of it."""
+        raise NotImplementedError
+
+    def contributions(self, theta: Array) -> Array:
+        """Each subject's part of U: (subject, parameter)."""
+        raise NotImplementedError
+
+    def cumulative(self, errors: "Errors") -> dict[Any, Any]:
+        """The fitted curve of each unknown function."""
+        raise NotImplementedError
+
+    def diagnostics(self, theta: Array, params: dict[Any, Any]) -> "Diagnostics":
+        raise NotImplementedError
+
+    def baselines(self, theta: Array) -> "Baselines":
+        """The atoms of the unknown functions with their errors, as ``Errors`` needs them."""
+        raise NotImplementedError
+
+    def cumulative_hazard(self, errors: "Errors", subject: "Subject", counts: Sequence[Any]) -> Any:
+        """The sum of these components' compensators for a subject who stays at risk, as a ``Formula``."""
+        raise NotImplementedError
+
+    def chance(self, errors: "Errors", subject: "Subject", count: Count) -> Any:
+        """At each atom, the chance of this count's jump for a subject who is at risk, as a ``Formula``."""
+        return self.cumulative_hazard(errors, subject, [count])
+
+    def layout(self, count: Count) -> Layout:
+        """The clock and the strata of a component's baselines."""
+        return Layout()
+
+    @property
+    def strata(self) -> list[sp.Expr]:
+        return list(dict.fromkeys(x for count in self.restated for x in self.layout(count).strata))
+
+    @property
+    def restated(self) -> dict[Count, sp.Expr]:
+        """The compensators, each on the clock of its baselines."""
+        return compensators(self.law)
+
+    @property
+    def observed(self) -> EventHistory:
+        """The data as they were given, which the equations may have added to."""
+        return self.history
+
+    @property
+    def rises(self) -> bool:
+        """Whether a fitted compensator never falls."""
+        return True
+
+    def rank_losses(self, theta: Array) -> list[tuple[list[Any], float, float]]:
+        """For each sum of baselines: their labels, its events, and those at which its design has full rank."""
+        return []
+
+    def _is_negative(self, theta: Array) -> bool:
+        return False
+
+    @property
+    def ties(self) -> str | None:
+        """The rule for tied events, if the method has one."""
+        return None
+
+    @property
+    def _is_costly(self) -> bool:
+        return False
+
+    @property
+    def _has_corners(self) -> bool:
+        return False
+
+    @property
+    def reported(self) -> Array:
+        """The matrix that takes the parameters in which the search works to those of the law."""
+        return np.eye(len(self.symbols))
+
+    @property
+    def names(self) -> list[str]:
+        return [self.labels.get(symbol, symbol.name) for symbol in self.symbols]
 
     @cached_property
     def signs(self) -> Array:
-        return np.array([1 if s.is_nonnegative else -1 if s.is_nonpositive else 0 for s in self.equations.symbols])
+        return np.array([1 if s.is_nonnegative else -1 if s.is_nonpositive else 0 for s in self.symbols], dtype=int)
 
     @cached_property
     def cluster(self) -> Hashable:
         """The column whose clusters the law ties together, if any."""
-        return next((node.args[1].name for node in parts(self.equations.law._table, ClusterTotal)), None)
+        return next((node.args[1].name for node in parts(self.law._table, ClusterTotal)), None)
 
     @cached_property
     def events(self) -> float:
@@ -71,64 +187,17 @@ class Problem:
         return float(np.count_nonzero(self.history._code) if weights is None else weights @ (self.history._code > 0))
 
     @cached_property
-    def _centred(self) -> EventHistory:
-        """The data with covariates centred where that changes nothing, so that no exponential overflows."""
-        columns = {x.column: self.history._covariate(x.column) for x in self.equations.centred}
-        shifted = {name: values - values.mean() for name, values in columns.items()}
-        return attrs.evolve(self.history, columns=self.history._columns | shifted) if shifted else self.history
-
-    @cached_property
-    def _grid(self) -> Grid:
-        return Grid.of(self.history)
-
-    @cached_property
     def _kept(self) -> dict[Any, Any]:
         return {}
 
-    def values(self, theta: Array) -> Values:
-        numbers = dict(zip(self.equations.symbols, theta.tolist(), strict=True))
-        return attrs.evolve(self.known, symbols=self.known.symbols | numbers)
-
-    def evaluate(self, expressions: Sequence[sp.Expr], theta: Array, *, rough: bool = False) -> Array:
-        """The expressions at the end of follow-up: (entry), or (subject, entry)."""
-        if (key := (*expressions, rough)) not in self._kept:
-            distinct = list(dict.fromkeys(expressions))
-            whole = self.known.written_into(Stack(*distinct), symbols=False)
-            self._kept[key] = whole, list(map(distinct.index, expressions)), {"effort": ROUGH if rough else FULL}
-        whole, places, kept = self._kept[key]
-        return Runner(whole, self._centred, self.values(theta), FLOATS, self._grid, kept).at_end()[..., places]
-
-    @cached_property
-    def _is_costly(self) -> bool:
-        """Whether a full likelihood needs quadrature in each cell, or a sum over all pairs of events."""
-        if self.equations.blocks:
-            return False
-        own = divide_work(self.known.written_into(Stack(self.equations.objective), symbols=False), True)[1]
-        return own is not None and own.degree == np.inf
-
-    def matrix(self, table: Table, theta: Array) -> Array:
-        return self.evaluate([x for row in table for x in row], theta).reshape(len(table), -1)
-
     def terms(self, theta: Array, *, rough: bool = False) -> Point:
         """The objective, U and A. ``rough`` integrates less finely, and takes [U] for A to save second derivatives."""
+        if not np.isfinite(theta).all():
+            return Point(theta, np.nan, theta * np.nan, np.eye(len(theta)) * np.nan)
         if (key := (theta.tobytes(), rough)) != self._kept.get("last", (None,))[0]:
-            equations, size = self.equations, len(theta)
-            slope = equations.variation if rough else equations.slope
-            entries = [equations.objective or sp.S.Zero, *equations.equations, *(x for row in slope for x in row)]
-            values = (
-                self.evaluate(entries, theta, rough=rough)
-                if np.isfinite(theta).all()
-                else np.full(len(entries), np.nan)
-            )
-            self._kept["last"] = (
-                key,
-                Point(theta, values[0], values[1 : 1 + size], values[1 + size :].reshape(size, size)),
-            )
+            self._kept["last"] = key, self._terms(theta, rough)
         point: Point = self._kept["last"][1]
         return point
-
-    def _is_negative(self, theta: Array) -> bool:
-        return self.equations.violations != 0 and bool(self.evaluate([self.equations.violations], theta)[0] > 0)
 
     def _objective(self, base: Array, directions: Array, *, guarded: bool, rough: bool = False) -> Objective:
         """The objective in the free parameters φ of θ = base + directions · φ. For equations it is −U²/2, weighted."""
@@ -143,20 +212,20 @@ class Problem:
                     return Point(free, -np.inf, 0 * free, np.eye(len(free)))
                 self._kept["inaccurate", point.information.tobytes()] = inaccurate and not rough
             gradient, slope = directions.T @ point.gradient, directions.T @ point.information @ directions
-            if self.equations.objective is not None:
+            if self.has_objective:
                 return Point(free, point.value, gradient, slope)
             if not weights:
-                weights.append(inverted(directions.T @ self.matrix(self.equations.variation, theta) @ directions))
+                weights.append(inverted(directions.T @ self.variation(theta) @ directions))
             pull = weights[0] @ gradient
             return Point(free, -gradient @ pull / 2, slope.T @ pull, slope.T @ weights[0] @ slope)
 
         return objective
 
-    def _pilot(self) -> "Problem | None":
+    def _pilot(self) -> Self | None:
         """The same problem on a few subjects, or on the first rows of a long history."""
         history = self.history
         most = _PILOT_ROWS // (3 if self._is_costly else 1)
-        if len(history) < 3 * most or parts(self.equations.law._table, Total):
+        if len(history) < 3 * most or parts(self.law._table, Total):
             return None
         group = history._subjects if self.cluster is None else history._clusters(self.cluster)[history._subjects]
         sizes = np.bincount(group)
@@ -173,7 +242,7 @@ class Problem:
         lengths = history._time - (0 if history._entry is None else np.maximum(history._entry, 0))
         exposure = float(lengths.sum() if history._weight is None else history._weight @ lengths)
         scales = (max(self.events, 1) / (exposure or 1), float(history._time.max()) or 1)
-        once = bool(self.equations.blocks) or not np.isnan(given).any()
+        once = self.has_baselines or not np.isnan(given).any()
         objective = self._objective(base, directions, guarded=guarded, rough=self._is_costly)
         return search(objective, signs, self.events, given, scales, once=once, rough=self._is_costly)
 
@@ -211,7 +280,7 @@ class Problem:
 
     def _at_a_corner(self, found: Maximum) -> Maximum:
         """A maximum may lie on a corner, where U is not 0. It is then of the size of one event's share."""
-        cornered = self.equations.objective is not None and self.equations.has_corners
+        cornered = self.has_objective and self._has_corners
         if cornered and not found.is_stationary and found.decrement < min(0.25, 25 / max(self.events, 1)):
             return attrs.evolve(found, decrement=0, step=0 * found.step)
         return found
@@ -220,7 +289,7 @@ class Problem:
         """The parameters that can move together without changing any intensity."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            matrix, sizes = self.matrix(self.equations.expected, theta), self.evaluate(self.equations.sizes, theta)
+            matrix, sizes = self.expected(theta), self.sizes(theta)
         if not np.isfinite(matrix).all():
             return np.zeros(len(theta), dtype=bool)
         values, vectors, _ = spectrum(matrix, sizes)
@@ -228,12 +297,11 @@ class Problem:
 
     def solve(self, given: Array) -> Solution:
         solution = self._solve_parameters(given)
-        for block in (block for block in self.equations.blocks if not is_multiplicative(block)):
-            events, used = self.evaluate(self.equations.events_used(block), solution.theta)
-            names = ", ".join(map(name_of, baselines_of(block)))
+        for labels, events, used in self.rank_losses(solution.theta):
+            names = ", ".join(map(str, labels))
             if events and not used:
                 fault = f"Not identified: {names}. They are collinear at every event. Drop a term, or centre one."
-                solution = attrs.evolve(solution, faults=(*solution.faults, fault))
+                solution = attrs.evolve(solution, faults=(*solution.faults, fault), flat=(*solution.flat, *labels))
             elif events > used * (1 + 1e-9):
                 remark = f"The design of {names} lacks full rank at {events - used:g} of {events:g} events, left out."
                 solution = attrs.evolve(solution, remarks=(*solution.remarks, remark))
@@ -242,18 +310,16 @@ class Problem:
     def _solve_parameters(self, given: Array) -> Solution:
         if not len(given):
             none, nothing = np.zeros(0, dtype=bool), Point(given, np.nan, given, np.zeros((0, 0)))
-            return Solution(nothing if self.equations.objective is None else self.terms(given), (), none, none)
+            return Solution(self.terms(given) if self.has_objective else nothing, (), none, none)
         found, blocked = self.maximum(given)
         theta, signs, faults = found.point.theta, self.signs, []
         flat = vanishing = runaway = np.zeros(len(theta), dtype=bool)
 
         def note(chosen: Array, words: str) -> None:
             if chosen.any():
-                faults.append(
-                    words.format(", ".join(s.name for s, x in zip(self.equations.symbols, chosen, strict=True) if x))
-                )
+                faults.append(words.format(", ".join(itertools.compress(self.names, chosen))))
 
-        if not blocked and (not found.is_regular or found.curvature < 1e-5 or self.equations.blocks):
+        if not blocked and (not found.is_regular or found.curvature < 1e-5 or self._may_be_absorbed(found)):
             flat = self._flat(theta if found.is_regular else self._ordinary(found))
         if found.is_stationary:
             vanishing = found.drifting & ~flat & (signs != 0) & (found.step < 0)
@@ -279,8 +345,13 @@ class Problem:
             )
         if self._kept.get(("inaccurate", found.point.information.tobytes())):
             faults.append("An integral did not converge at the estimate. Look for an intensity that is unbounded.")
-        point = self.terms(theta) if self.equations.objective is None else found.point
-        return Solution(point, tuple(faults), flat | vanishing | runaway | unsettled, vanishing)
+        point = found.point if self.has_objective else self.terms(theta)
+        doubtful = flat | vanishing | runaway | unsettled
+        return Solution(point, tuple(faults), doubtful, vanishing, tuple(itertools.compress(self.names, flat)))
+
+    def _may_be_absorbed(self, found: Maximum) -> bool:
+        """Whether the information of a parameter may be rounding alone, since a baseline takes all of it."""
+        return self.has_baselines
 
     def _ordinary(self, found: Maximum) -> Array:
         """A point with no parameter far out, where being flat is a fault of the law and not of the estimate."""
@@ -296,12 +367,6 @@ class Problem:
             there = self.terms(np.where(np.arange(len(theta)) == place, 0, theta))
         return np.asarray((there.gradient == 0) & (np.diag(there.information) == 0) & (np.arange(len(theta)) != place))
 
-    def contributions(self, theta: Array) -> Array:
-        """Each subject's part of U: (subject, parameter)."""
-        influence = self.equations.influence
-        each = self.evaluate(influence, theta) if influence else np.zeros(0)
-        return np.broadcast_to(each, (self.history.n_subjects, len(theta)))
-
     def independent(self, each: Array, cluster: Hashable) -> Array:
         """The subjects' rows as independent ones, whose outer products sum to a variance: one for each cluster."""
-        return independent_parts(self.history, each, cluster, max(len(self.equations.symbols), 1) + 1)
+        return independent_parts(self.history, each, cluster, max(len(self.symbols), 1) + 1)

@@ -13,13 +13,13 @@ import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE, to_fraction
 from cadlag.errors import CannotDerive
-from cadlag.expressions.functions import BesselRatio, Efron
+from cadlag.expressions.functions import BesselRatio, Efron, MeanExp
 from cadlag.numeric import special
 
 _ROUNDING = 64 * np.finfo(float).eps
 _NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{sp.exp: np.exp, sp.log: np.log, sp.Pow: np.power, sp.floor: np.floor, sp.ceiling: np.ceil},
-    **{Efron: special.efron, BesselRatio: special.bessel_ratio},
+    **{Efron: special.efron, BesselRatio: special.bessel_ratio, MeanExp: special.mean_exp},
 }
 _MOST_OUTCOMES = 100_000
 
@@ -134,6 +134,23 @@ def _float_function(function: Any) -> Callable[..., Any]:
         return np.vectorize(of_numbers, otypes=[float])
 
     return lambda *args: vectorised(len(args))(*args)
+
+
+def in_slices(values: Any, linear: Callable[[Any], Any], terms: int) -> Any:
+    """A map that adds and subtracts up to so many values, taken on slices of their digits, each of which sums exactly.
+
+    An empty risk set then has the sum 0, whatever has passed through it.
+    """
+    whole: Any = None
+    if not np.isfinite(values).all():
+        whole = np.where(linear(1.0 - np.isfinite(values)) > 0, np.nan, 0)
+        values = np.where(np.isfinite(values), values, 0)
+    while whole is None or np.any(values):
+        largest = max(np.max(values, initial=0), -np.min(values, initial=0))
+        unit = 2.0 ** max(np.frexp(largest)[1] + terms.bit_length() - 52, -1022)
+        part = np.rint(values / unit) * unit if largest > unit else values
+        whole, values = linear(part) if whole is None else whole + linear(part), values - part
+    return whole
 
 
 def distribution_of_sums(

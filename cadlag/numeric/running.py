@@ -96,7 +96,7 @@ class Runner:
         if history is not None:
             causes = cause_codes(items["components"], history)
             covariates = [history._covariate(x.column, x.levels) for x in items["covariates"]]
-            states = [_state_code(node, history) for node in items["states"]]
+            states = [state_code(node, history) for node in items["states"]]
             require_fixed(program.fixed, history)
             clusters = list(map(history._clusters, items["clusters"]))
             if clusters and history._weight is not None:
@@ -157,7 +157,7 @@ class Runner:
         can_slice = isinstance(reads, str) and reads == "end" and program.degree == 0
         plan = Plan(self.grid, self._fixed_times(program), self._times(program.lags), program.items, reads, can_slice)
         values, error = run_timelines(
-            _loaded(program, False), inputs, plan, self.kept, totalled=not is_subject_level(self.expr)
+            loaded(program, False), inputs, plan, self.kept, totalled=not is_subject_level(self.expr)
         )
         self._warn(error)
         return values
@@ -205,7 +205,7 @@ class Runner:
         adaptive = program.degree >= _POINTS and not self.numbers.exact
         if adaptive:  # neither a peak nor a rate that dies away may fall between the points of one long cell
             grid = grid.including(grid.times[-1] * np.append(np.arange(1, 128) / 128, 0.25 ** np.arange(4, 20)))
-        evaluate, size = _loaded(program, self.numbers.exact), len(grid.times)
+        evaluate, size = loaded(program, self.numbers.exact), len(grid.times)
         for _ in range(_MOST_PASSES):
             asked = None if times is None else grid.locate(times)[0]
             sweep = Sweep(
@@ -241,7 +241,7 @@ def cause_codes(keys: list[sp.Tuple], history: EventHistory) -> list[int]:
     return codes
 
 
-def _state_code(node: sp.Expr, history: EventHistory) -> int:
+def state_code(node: sp.Expr, history: EventHistory) -> int:
     edges = [key_event(key) for key in node.args[1]] if isinstance(node, InState) else history.causes
     return history._state_code(label_value(node.args[0]), edges)
 
@@ -253,7 +253,7 @@ def require_fixed(covariates: list[sp.Expr], history: EventHistory) -> None:
 
 
 @lru_cache(maxsize=1024)
-def _loaded(program: Program, exact: bool) -> Callable[[Any], Any]:
+def loaded(program: Program, exact: bool) -> Callable[[Any], Any]:
     numbers = FRACTIONS if exact else FLOATS
     namespace = {name: getattr(numbers, name) for name in ("number", "divide", "multiply", "cancel", "gap", "choose")}
     for name, item in program.library.items():

@@ -16,23 +16,35 @@ _CHUNK = 1 << 20
 def solved(rows: Any, vector: Any) -> list[Any]:
     """The entries of G⁻¹b, which are 0 where the symmetric G is singular, and last the indicator that it is not."""
     size = len(vector)
-    entries = np.stack(np.broadcast_arrays(*(x for row in rows for x in row), *vector), axis=-1)
-    shape, entries = entries.shape[:-1], entries.reshape(-1, size + 1, size)
-    result = np.zeros((len(entries), size + 1), dtype=entries.dtype if entries.dtype == object else float)
-    if entries.dtype == object:
-        for place, table in enumerate(map(sp.Matrix, entries)):
-            if table[:-1, :].det() != 0:
-                result[place] = [*map(to_fraction, table[:-1, :].solve(table[-1, :].T)), 1]
-    else:
-        scale = np.sqrt(abs(np.diagonal(entries, axis1=1, axis2=2)))
-        with np.errstate(all="ignore"):
-            matrix = np.nan_to_num(entries[:, :-1] / scale[:, None] / scale[:, :, None], nan=0, posinf=0, neginf=0)
-        regular = abs(np.linalg.eigvalsh(matrix)).min(axis=1) > _SINGULAR
-        right = (entries[regular, -1] / scale[regular])[:, :, None]
-        result[regular, :-1] = np.linalg.solve(matrix[regular], right)[:, :, 0] / scale[regular]
-        result[regular, -1] = 1
-        result[~np.isfinite(entries).all(axis=(1, 2))] = np.nan
-    return [column.reshape(shape) for column in result.T]
+    matrix, right = (np.stack(np.broadcast_arrays(*x), axis=-1) for x in ([x for row in rows for x in row], vector))
+    matrix = matrix.reshape(*matrix.shape[:-1], size, size)
+    shape = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-1])
+    if object in (matrix.dtype, right.dtype):
+        matrix, right = np.broadcast_to(matrix, (*shape, size, size)), np.broadcast_to(right, (*shape, size))
+        exact = np.zeros((*shape, size + 1), dtype=object)
+        for place in np.ndindex(shape):
+            if (table := sp.Matrix(matrix[place])).det() != 0:
+                exact[place] = [*map(to_fraction, table.solve(sp.Matrix(right[place]))), 1]
+        return [exact[..., k] for k in range(size + 1)]
+    undefined = ~np.isfinite(matrix).all(axis=(-2, -1))
+    scale = np.sqrt(abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    scale = np.where(scale > 0, scale, np.inf)
+    with np.errstate(all="ignore"):
+        matrix = matrix / scale[..., None]
+        matrix /= scale[..., None, :]
+        matrix[undefined] = 0
+        regular = abs(np.linalg.eigvalsh(matrix)).min(axis=-1) > _SINGULAR
+        matrix[~regular] = np.eye(size)
+        right = (right / scale)[..., None]
+        solution = np.linalg.solve(matrix, right) if shape == regular.shape else np.linalg.inv(matrix) @ right
+    indicator = np.where(undefined, np.nan, regular)
+    return [*(solution[..., k, 0] / scale[..., k] * indicator for k in range(size)), indicator]
+
+
+def mean_exp(m: Any, x: Any) -> Any:
+    from scipy.special import hyp1f1
+
+    return np.where(x > 700, np.inf, hyp1f1(m + 1, m + 2, np.minimum(x, 700)) / (m + 1))
 
 
 def efron(m: Any, d: Any, q: Any) -> Any:

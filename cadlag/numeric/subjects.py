@@ -10,7 +10,7 @@ import numpy as np
 
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
-from cadlag.numeric.arithmetic import Floats
+from cadlag.numeric.arithmetic import Floats, in_slices
 from cadlag.numeric.grid import Grid
 
 
@@ -196,24 +196,10 @@ class Pieces:
         return np.bincount(cells, values, size) if np.ndim(values) else values * np.bincount(cells, minlength=size)
 
     def _summed(self, values: Any, linear: Callable[[Any], Any]) -> Any:
-        """A linear map of the weighted values, free of the rounding that adding and removing subjects would leave.
-
-        Floats are split into slices of digits, each of which sums exactly, so an empty risk set has the sum 0.
-        """
+        """A linear map of the weighted values, free of the rounding that adding and removing subjects would leave."""
         numbers = self.sample.numbers
         values = values if self.weights is None else numbers.multiply(self.weights, values)
-        if numbers.exact:
-            return linear(values)
-        whole: Any = None
-        if not np.isfinite(values).all():
-            whole = np.where(linear(1.0 - np.isfinite(values)) > 0, np.nan, 0)
-            values = np.where(np.isfinite(values), values, 0)
-        while whole is None or np.any(values):
-            largest = max(np.max(values), -np.min(values))
-            unit = 2.0 ** max(np.frexp(largest)[1] + len(self.stop).bit_length() - 52, -1022)
-            part = np.rint(values / unit) * unit if largest > unit else values
-            whole, values = linear(part) if whole is None else whole + linear(part), values - part
-        return whole
+        return linear(values) if numbers.exact else in_slices(values, linear, len(self.stop))
 
 
 @attrs.frozen(eq=False)

@@ -1,0 +1,151 @@
+"""Tests that coefficients stay constant. Both weight the cells of the fit's own equations by a function of time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from cadlag.data.columns import Array
+from cadlag.errors import CannotDerive
+from cadlag.models.checking.residuals import compared, of_events
+from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
+from cadlag.models.maximising import spectrum
+from cadlag.models.predicting.errors import Errors, normal_draws, thinned
+from cadlag.models.rowwise.blocks import Block, grouped
+from cadlag.models.rowwise.comparisons import Comparisons
+from cadlag.models.survival import KaplanMeier
+
+Statistic = Literal["supremum", "cramer-von-mises"]
+
+_TRANSFORMS = ("km", "rank", "identity", "log")
+#: The score process is read at so many times at most, and a robust one at so many pairs of time and parameter.
+_MOST_TIMES, _MOST_ROBUST = 1000, 1000
+_PATHS_DRAWN = 30
+
+
+def _transformed(transform: Any, block: Block, times: Array) -> Array:
+    history = block.history
+    if callable(transform):
+        return np.broadcast_to(np.asarray(transform(times), dtype=float), times.shape)
+    if transform == "km":
+        return np.asarray(1 - KaplanMeier().fit(history).left(times))
+    if transform == "rank":
+        order = np.argsort(history._time)
+        so_far = np.append(0, np.cumsum(np.ones(len(order)) if history._weight is None else history._weight[order]))
+        below, up_to = (
+            so_far[np.searchsorted(history._time[order], times * (1 + x), "right")] for x in (-1e-11, 1e-11)
+        )
+        return np.asarray((np.where(times > 0, below, 0) + up_to) / 2)
+    with np.errstate(divide="ignore"):
+        return times if transform == "identity" else np.log(times)
+
+
+def score_test(errors: Errors, terms: dict[str, list[int]], transform: Any) -> TermTests:
+    from cadlag.models.checking.plots import plot_schoenfeld
+
+    problem, theta = compared(errors, "A test of proportional hazards"), errors.theta
+    if not callable(transform) and transform not in _TRANSFORMS:
+        raise ValueError(f"The transform is one of {_TRANSFORMS} or a function of times, and got {transform!r}.")
+    g = {block: _transformed(transform, block, block.sets.times) for block in problem._with_parameters}
+    whole = np.concatenate(list(g.values()))
+    if not np.isfinite(whole).all() or whole.min() == whole.max():
+        raise ValueError('The transform must be finite at the event times, and differ between them. Try "rank".')
+    g = {block: (x - whole.mean()) / whole.std() for block, x in g.items()}
+    # U_g − K U is the part of the new score that the fitted coefficients do not take up.
+    taken = (slope := problem.table("slope", theta, g.__getitem__)) @ errors.bread
+    score = problem.score(theta, g.__getitem__) - taken @ problem.score(theta, lambda block: 1 + 0 * g[block])
+    if errors.robust:
+        each = problem.contributions(theta, g.__getitem__) - problem.contributions(theta) @ taken.T
+        rows = problem.independent(each, errors.cluster)
+        variance, sizes = rows.T @ rows, np.diag(problem.table("variation", theta))
+    else:
+        name = "slope" if problem.has_objective else "variation"
+        plain, once, twice = (problem.table(name, theta, lambda block: g[block] ** k) for k in range(3))  # noqa: B023
+        variance, sizes = twice - taken @ once - once @ taken.T + taken @ plain @ taken.T, np.diag(twice)
+
+    def test(places: list[int]) -> HypothesisTest:
+        values, vectors, scale = spectrum(variance[np.ix_(places, places)], sizes[places])
+        if not (kept := values > 1e-9).any():
+            names = ", ".join(problem.names[k] for k in places)
+            raise CannotDerive(f"The effect of {names} already follows this transform of time. Use another.")
+        parts = (score[places] / scale) @ vectors[:, kept]
+        return chi_squared("proportional hazards", parts @ (parts / values[kept]), kept.sum())
+
+    overall, tests = test(list(range(len(slope)))), {name: test(places) for name, places in terms.items()}
+    draw = partial(plot_schoenfeld, errors, terms)
+    return TermTests(overall.method, overall.statistic, overall.df, overall.p_value, tests, draw)
+
+
+def process_test(errors: Errors, statistic: Statistic, draws: int, seed: Any) -> TermTests:
+    from cadlag.models.checking.plots import plot_paths
+
+    problem, theta = compared(errors, "A test of the score process"), errors.theta
+    if statistic not in get_args(Statistic):
+        raise ValueError(f"The statistics are {get_args(Statistic)}, and got {statistic!r}.")
+    times, jumps, weights = of_events(problem, theta)
+    most = _MOST_TIMES
+    if errors.robust:
+        most = max(min(_MOST_ROBUST, 30_000_000 // problem.history.n_subjects) // len(theta), 10)
+    ends = np.unique(thinned(times, most))
+    bins = np.searchsorted(ends, times)
+    information = np.cumsum(_by_bin(problem, theta, ends), axis=0)
+    taken, spread = information @ errors.bread, np.diagonal(information, axis1=1, axis2=2)
+    scale, steps = np.sqrt(abs(spread[-1])), np.diff(spread, axis=0, prepend=0) / spread[-1]
+
+    def bridged(paths: Array) -> Array:
+        """For paths with the axes (draw, time, parameter)."""
+        return np.asarray((paths - np.einsum("tjk,dk->dtj", taken, paths[:, -1], optimize=True)) / scale)
+
+    def measured(paths: Array) -> Array:
+        each = abs(paths).max(axis=1) if statistic == "supremum" else (paths**2 * steps).sum(axis=1)
+        return np.column_stack([each, each.max(axis=1) if statistic == "supremum" else each.sum(axis=1)])
+
+    observed = bridged(np.cumsum(grouped(bins, weights[:, None] * jumps, len(ends)), axis=0)[None])
+    draw = _robust_draws(errors, problem, ends) if errors.robust else _event_draws(bins, jumps, weights)
+    rng, (found,) = np.random.default_rng(seed), measured(observed)
+    batches = np.array_split(np.arange(require_draws(draws)), 1 + draws * observed.size // 4_000_000)
+    null = np.vstack([measured(bridged(draw(len(batch), rng))) for batch in batches])
+    *tests, overall = (
+        simulated(f"the score process, by its {statistic}", x, y) for x, y in zip(found, null.T, strict=True)
+    )
+    paths = np.concatenate([observed, bridged(draw(_PATHS_DRAWN, rng))])
+    drawn = {name: (ends, paths[:, :, k]) for k, name in enumerate(problem.names)}
+    plot = partial(plot_paths, drawn, "standardised score", problem.history.unit)
+    return TermTests(
+        overall.method, overall.statistic, None, overall.p_value, dict(zip(problem.names, tests, strict=True)), plot
+    )
+
+
+def require_draws(draws: int) -> int:
+    if not isinstance(draws, int | np.integer) or not 19 <= draws <= 1_000_000:
+        raise ValueError(f"draws is a whole number from 19 to 1,000,000, and got {draws!r}.")
+    return draws
+
+
+def _by_bin(problem: Comparisons, theta: Array, ends: Array) -> Any:
+    """The growth of A up to each of the times."""
+    cells = ((x, x.matrix(x.equations.slope, partial(x.at(theta).at, "cells"))) for x in problem._with_parameters)
+    return sum(grouped(np.searchsorted(ends, x.sets.times), values, len(ends)) for x, values in cells if len(x.sets))
+
+
+Draws = Callable[[int, np.random.Generator], Array]
+
+
+def _event_draws(bins: Array, jumps: Array, weights: Array) -> Draws:
+    """Sums of the events' jumps with normal multipliers, which within a bin are one normal vector."""
+    scale = np.sqrt(weights @ jumps**2) + 1e-300
+    parts = np.split(np.sqrt(weights)[:, None] * jumps / scale, np.flatnonzero(np.diff(bins)) + 1)
+    values, vectors = np.linalg.eigh([x.T @ x for x in parts])
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2) * scale
+    return lambda size, rng: np.cumsum(
+        (rng.standard_normal((len(roots), size, len(scale))) @ roots).swapaxes(0, 1), axis=1
+    )
+
+
+def _robust_draws(errors: Errors, problem: Comparisons, ends: Array) -> Draws:
+    """The same with one multiplier for each subject or cluster."""
+    so_far = (problem.contributions(errors.theta, lambda block: 1.0 * (block.sets.times <= end)) for end in ends)  # noqa: B023
+    rows = np.hstack([problem.independent(each, errors.cluster) for each in so_far])
+    covariance = rows.T @ rows
+    return lambda size, rng: normal_draws(covariance, size, rng).reshape(size, len(ends), -1)

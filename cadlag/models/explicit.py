@@ -1,0 +1,170 @@
+"""The equations of any law, written out entry by entry and lowered in the general way."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag.calculus.estimating import Likelihood, Table, name_of
+from cadlag.calculus.forms import baselines_of, is_multiplicative
+from cadlag.calculus.likelihood import atom
+from cadlag.calculus.semiparametric import PartialLikelihood
+from cadlag.data.columns import Array
+from cadlag.data.history import EventHistory
+from cadlag.errors import CannotDerive
+from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.nodes import Hazard, Stack
+from cadlag.expressions.process import Process
+from cadlag.models.baselines import Baseline
+from cadlag.models.diagnostics import Diagnostics
+from cadlag.models.estimator import Estimator
+from cadlag.models.influence import Influence
+from cadlag.models.maximising import Point
+from cadlag.models.predicting.errors import Baselines, Errors
+from cadlag.models.predicting.formulas import Formula, Lowered
+from cadlag.models.predicting.subjects import Subject
+from cadlag.models.solving import Problem
+from cadlag.numeric.arithmetic import FLOATS
+from cadlag.numeric.binding import Values
+from cadlag.numeric.grid import Grid
+from cadlag.numeric.lowering import Path
+from cadlag.numeric.own.division import divide_work
+from cadlag.numeric.own.refining import FULL, ROUGH
+from cadlag.numeric.running import Runner
+
+
+@attrs.frozen(eq=False, slots=False)
+class Explicit(Problem):
+    equations: Likelihood
+    _ties: str | None
+
+    @property
+    def method(self) -> str:
+        return self.equations.method
+
+    @property
+    def derivation(self) -> Derivation:
+        return self.equations.derivation
+
+    @property
+    def has_objective(self) -> bool:
+        return self.equations.objective is not None
+
+    @property
+    def has_baselines(self) -> bool:
+        return bool(self.equations.blocks)
+
+    @property
+    def ties(self) -> str | None:
+        return self._ties if isinstance(self.equations, PartialLikelihood) else None
+
+    @property
+    def _has_corners(self) -> bool:
+        return self.equations.has_corners
+
+    @cached_property
+    def _centred(self) -> EventHistory:
+        """The data with covariates centred where that changes nothing, so that no exponential overflows."""
+        columns = {x.column: self.history._covariate(x.column) for x in self.equations.centred}
+        shifted = {name: values - values.mean() for name, values in columns.items()}
+        return attrs.evolve(self.history, columns=self.history._columns | shifted) if shifted else self.history
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid.of(self.history)
+
+    def _values(self, theta: Array) -> Values:
+        numbers = dict(zip(self.symbols, theta.tolist(), strict=True))
+        return attrs.evolve(self.known, symbols=self.known.symbols | numbers)
+
+    def evaluate(self, expressions: Sequence[sp.Expr], theta: Array, *, rough: bool = False) -> Array:
+        """The expressions at the end of follow-up: (entry), or (subject, entry)."""
+        if (key := (*expressions, rough)) not in self._kept:
+            distinct = list(dict.fromkeys(expressions))
+            whole = self.known.written_into(Stack(*distinct), symbols=False)
+            self._kept[key] = whole, list(map(distinct.index, expressions)), {"effort": ROUGH if rough else FULL}
+        whole, places, kept = self._kept[key]
+        return Runner(whole, self._centred, self._values(theta), FLOATS, self._grid, kept).at_end()[..., places]
+
+    @cached_property
+    def _is_costly(self) -> bool:
+        """Whether a full likelihood needs quadrature in each cell, or a sum over all pairs of events."""
+        if self.equations.blocks:
+            return False
+        own = divide_work(self.known.written_into(Stack(self.equations.objective), symbols=False), True)[1]
+        return own is not None and own.degree == np.inf
+
+    def _matrix(self, table: Table, theta: Array) -> Array:
+        return self.evaluate([x for row in table for x in row], theta).reshape(len(table), -1)
+
+    def _terms(self, theta: Array, rough: bool) -> Point:
+        equations, size = self.equations, len(theta)
+        slope = equations.variation if rough else equations.slope
+        entries = [equations.objective or sp.S.Zero, *equations.equations, *(x for row in slope for x in row)]
+        values = self.evaluate(entries, theta, rough=rough)
+        return Point(theta, values[0], values[1 : 1 + size], values[1 + size :].reshape(size, size))
+
+    def variation(self, theta: Array) -> Array:
+        return self._matrix(self.equations.variation, theta)
+
+    def expected(self, theta: Array) -> Array:
+        return self._matrix(self.equations.expected, theta)
+
+    def sizes(self, theta: Array) -> Array:
+        return self.evaluate(self.equations.sizes, theta)
+
+    def contributions(self, theta: Array) -> Array:
+        influence = self.equations.influence
+        each = self.evaluate(influence, theta) if influence else np.zeros(0)
+        return np.broadcast_to(each, (self.history.n_subjects, len(theta)))
+
+    def _is_negative(self, theta: Array) -> bool:
+        return self.equations.violations != 0 and bool(self.evaluate([self.equations.violations], theta)[0] > 0)
+
+    def rank_losses(self, theta: Array) -> list[tuple[list[Any], float, float]]:
+        sums = (block for block in self.equations.blocks if not is_multiplicative(block))
+        found = ((block, self.evaluate(self.equations.events_used(block), theta)) for block in sums)
+        return [(list(map(name_of, baselines_of(block))), events, used) for block, (events, used) in found]
+
+    def diagnostics(self, theta: Array, params: dict[Any, Any]) -> Diagnostics:
+        return Diagnostics(self.law, self.equations.fitted, self.history, params)
+
+    def cumulative(self, errors: Errors) -> dict[Any, Any]:
+        equations, curves, size = self.equations, {}, len(self.symbols)
+        bread, covariance = (sp.Matrix(size, size, lambda j, k: sp.Dummy(f"{x}_{j + 1}{k + 1}")) for x in "AC")  # noqa: B023
+        numbers = np.nan_to_num([errors.bread, errors.covariance]).ravel().tolist()
+        params = errors.params | dict(zip([*bread, *covariance], numbers, strict=True)) if equations.blocks else {}
+        rising = {key for block in filter(is_multiplicative, equations.blocks) for key in block[0].exposures}
+        for key, estimate in equations.cumulative.items():
+            name = name_of(key) if isinstance(key, Hazard) else f"cumulative {name_of(key)}"
+            if not size and isinstance(key, Hazard) and len(rising) == len(equations.cumulative):
+                estimator = Estimator(estimate, self.law, name=name)  # whose variance allows for atoms
+            else:
+                variance = Process._of(equations.cumulative_variance(key, covariance, bread), equations.derivation)
+                estimator = Baseline(estimate, variance, self.law, name, "log" if key in rising else "linear")
+            curve = estimator._fit(self.history, params)
+            if isinstance(estimator, Baseline) or errors.robust:
+                influence = partial(self._influence, errors, curve._path, key)
+                curve = attrs.evolve(curve, find_influence=influence, refit=None, scale=None)
+            curves[name_of(key)] = attrs.evolve(curve, variance=curve._influence) if errors.robust else curve
+        return curves
+
+    def _influence(self, errors: Errors, estimate: Path, key: sp.Expr) -> Influence:
+        own, slopes = self.equations.cumulative_influence(key)
+        return Influence(estimate, errors.cluster, own, slopes, errors.shifts, centred=False)
+
+    def baselines(self, theta: Array) -> Baselines:
+        return Baselines.none(len(theta))
+
+    def cumulative_hazard(self, errors: Errors, subject: Subject, counts: Sequence[Any]) -> Formula:
+        if self.has_baselines or atom(sp.Add(*self.equations.parametric.values())) != 0:
+            raise CannotDerive(
+                "Predictions need a continuous law that is parametric, or whose every term is a baseline times a "
+                "function of covariates with parameters. Lower the formula that you need, with fit.values and "
+                "fit.cumulative as params."
+            )
+        x = sp.Add(*(subject.compensator(self.equations.parametric[count], count) for count in counts))
+        return Formula.of(Lowered(x, errors), x)

@@ -1,0 +1,1 @@
+"""The regression models: laws written from a formula."""
