@@ -112,7 +112,7 @@ def pick(
             return _indicator(match[1], pick(columns, match[1], cure), match[2])
         raise DataError(f"There is no column {name!r}.{nearest(name, columns)} The columns are {list(columns)}. {cure}")
     column = columns[name]
-    refuse(_missing(column), f"Column {name!r} has missing values", gaps)
+    refuse(is_missing(column), f"Column {name!r} has missing values", gaps)
     return column
 
 
@@ -136,7 +136,7 @@ def warn_of_twins(name: Hashable, labels: list[Any]) -> None:
             return
 
 
-def _missing(column: Array) -> Array:
+def is_missing(column: Array) -> Array:
     if column.dtype.kind == "O" and not set(map(type, column.tolist())) <= {str, Cell}:
         return np.array([x is None or type(x).__name__ in ("NAType", "NaTType") or x != x for x in column], dtype=bool)
     return np.isnan(column) if column.dtype.kind in "fmM" else np.zeros(len(column), dtype=bool)

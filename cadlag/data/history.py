@@ -51,6 +51,8 @@ class EventHistory:
     #: The columns that give the times, events and subjects, and so are not covariates.
     _roles: tuple[Hashable, ...] = ()
     _weight_name: Hashable = None
+    #: The columns of the start and the end of each row.
+    _span_names: tuple[Hashable, Hashable] = (None, None)
     #: The unit of time, if it is known. Figures name it.
     unit: str | None = None
     #: The levels of the categorical columns, in their order.
@@ -133,6 +135,10 @@ class EventHistory:
             id_name=rows.names["id"],
             weight_name=rows.names["weight"],
             roles=tuple(rows.names.values()),
+            span_names=(
+                rows.names.get("entry", rows.names.get("start")),
+                rows.names.get("time", rows.names.get("stop")),
+            ),
             unit=rows.times.unit,
             levels=rows.levels,
             **states,
@@ -210,6 +216,11 @@ class EventHistory:
     @property
     def _subject_names(self) -> Array:
         return np.arange(len(self)) if self._id_name is None else self._columns[self._id_name]
+
+    @property
+    def _outcomes(self) -> tuple[Hashable, ...]:
+        """The columns that say when and how a row ends."""
+        return self._span_names[1], self._event_name
 
     @property
     def _subject_index(self) -> Any:

@@ -17,6 +17,7 @@ from cadlag.expressions.structure import (
     is_continuous,
     is_latent,
     is_random,
+    on_surface,
     ordered,
     parts,
 )
@@ -44,6 +45,20 @@ class Filtration:
     def is_predictable(self, process: Any) -> bool:
         """Whether the value at t is known just before t."""
         return not any(True for _ in self._unknown(plain(process), before=True))
+
+    def knows(self, value: Any, at: float) -> bool:
+        """Whether a value, such as ``N(2)`` or ``N(2) - N(1)``, is known at a fixed time. A process is read then."""
+        end = plain(at)
+
+        def since(node: sp.Expr) -> sp.Expr:
+            inner = node.args[0] if isinstance(node, nodes.Left | nodes.Jump) else node
+            if not isinstance(inner, nodes.Timed):
+                return node
+            lag = end - inner.time.subs(t, end)
+            moved = inner.at(t - (lag if lag.is_finite is not False else -1))
+            return moved if inner is node else node.func(moved)
+
+        return self.is_adapted(on_surface(plain(value), since))
 
     def is_stopping_time(self, time: Any) -> bool:
         """Whether it is known at each t if the ``StoppingTime`` has come."""

@@ -11,18 +11,41 @@ from .diagnostics import Diagnostics
 from .estimator import Estimator
 from .excess import CorrectedSurvival, ExcessMortality
 from .fitting import Fit
-from .hypotheses import HypothesisTest
+from .hypotheses import HypothesisTest, TermTests
 from .multistate import AalenJohansen, MultistateFit
 from .recurrent import MeanFunction
+from .regression.additive import AalenAdditive, CoxAalen
+from .regression.buckley_james import BuckleyJames, BuckleyJamesFit
+from .regression.cox import AndersenGill, Cox, PrenticeWilliamsPeterson, WeiLinWeissfeld
+from .regression.fine_gray import FineGray
+from .regression.fits import RegressionFit
+from .regression.frailty import FrailtyFit, SharedFrailty
+from .regression.landmark import Landmark
+from .regression.local import Beran, BeranFit, SmoothedCox, SmoothedCoxFit
+from .regression.parametric import AcceleratedFailureTime, AcceleratedFit, ParametricHazards
+from .regression.renewal import ModulatedRenewal, RenewalFit, SemiMarkovCox, SemiMarkovTransformation
+from .regression.states import CauseSpecificCox, MultistateCox
+from .regression.transformation import Transformation
 from .results import Estimate
 from .smoothing import Smoothed
 from .survival import KaplanMeier, NelsonAalen
 
 __all__ = [
+    "AalenAdditive",
     "AalenJohansen",
+    "AcceleratedFailureTime",
+    "AcceleratedFit",
+    "AndersenGill",
     "Attribution",
     "Band",
+    "Beran",
+    "BeranFit",
+    "BuckleyJames",
+    "BuckleyJamesFit",
+    "CauseSpecificCox",
     "CorrectedSurvival",
+    "Cox",
+    "CoxAalen",
     "Curve",
     "Curves",
     "Diagnostics",
@@ -30,21 +53,38 @@ __all__ = [
     "Estimate",
     "Estimator",
     "ExcessMortality",
+    "FineGray",
     "Fit",
+    "FrailtyFit",
     "Gray",
     "HypothesisTest",
     "KaplanMeier",
+    "Landmark",
     "LogRank",
     "MartingaleTest",
     "MaxCombo",
     "MeanFunction",
     "MeanFunctionTest",
+    "ModulatedRenewal",
+    "MultistateCox",
     "MultistateFit",
     "NelsonAalen",
     "OneSampleLogRank",
+    "ParametricHazards",
+    "PrenticeWilliamsPeterson",
+    "RegressionFit",
+    "RenewalFit",
     "RestrictedMeanTest",
     "ScoreTest",
+    "SemiMarkovCox",
+    "SemiMarkovTransformation",
+    "SharedFrailty",
     "Smoothed",
+    "SmoothedCox",
+    "SmoothedCoxFit",
+    "TermTests",
+    "Transformation",
+    "WeiLinWeissfeld",
     "attribute",
     "critical_value",
 ]

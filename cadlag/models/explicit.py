@@ -18,6 +18,7 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import Hazard, Stack
 from cadlag.expressions.process import Process
+from cadlag.expressions.reading import plain
 from cadlag.models.baselines import Baseline
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator
@@ -30,7 +31,7 @@ from cadlag.models.solving import Problem
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
 from cadlag.numeric.grid import Grid
-from cadlag.numeric.lowering import Path
+from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.own.division import divide_work
 from cadlag.numeric.own.refining import FULL, ROUGH
 from cadlag.numeric.running import Runner
@@ -128,6 +129,15 @@ class Explicit(Problem):
         sums = (block for block in self.equations.blocks if not is_multiplicative(block))
         found = ((block, self.evaluate(self.equations.events_used(block), theta)) for block in sums)
         return [(list(map(name_of, baselines_of(block))), events, used) for block, (events, used) in found]
+
+    def singular_times(self, theta: Array) -> Array:
+        sums = (self.equations.events_used(block) for block in self.equations.blocks if not is_multiplicative(block))
+        lost = Process._of(sp.Add(*(events - used for events, used in sums)))
+        if not self.has_baselines or plain(lost) == 0:
+            return np.zeros(0)
+        times, values = self._grid.times, self._values(theta)
+        params = values.symbols | values.functions | {Process(key): x for key, x in values.hazards.items()}
+        return np.asarray(times[np.diff(lower(lost)(self._centred, params)(times), prepend=0) > 1e-9])
 
     def diagnostics(self, theta: Array, params: dict[Any, Any]) -> Diagnostics:
         return Diagnostics(self.law, self.equations.fitted, self.history, params)

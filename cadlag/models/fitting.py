@@ -20,7 +20,7 @@ from cadlag.expressions.nodes import CovariateValue
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import parts
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.checking import proportionality, residuals
+from cadlag.models.checking import effects, proportionality, residuals
 from cadlag.models.curves import Curves
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, place_of, restrictions, solutions
@@ -89,7 +89,7 @@ def solve(problem: Problem, start: Mapping[Any, float], robust: bool) -> Solutio
         if not np.isfinite(given[place]) or (problem.signs[place] and problem.signs[place] * given[place] <= 0):
             name = problem.names[place]
             raise ValueError(f"The start {value} of {name} must be finite, and inside its declared range.")
-    if start:
+    if start and not np.array_equal(problem.reported, np.eye(len(given))):
         given = np.where(np.isnan(given), np.nan, np.linalg.solve(problem.reported, np.nan_to_num(given)))
     solution = problem.solve(given)
     return attrs.evolve(solution, remarks=(*solution.remarks, *ties_remarks(problem, robust)))
@@ -198,11 +198,15 @@ class Fit(Tabled):
         """The estimated covariance of the estimates. It is NaN for a parameter that a warning named."""
         import pandas as pd
 
-        return pd.DataFrame(self._covariance, index=self.params.index, columns=list(self.params.index))
+        return pd.DataFrame(self._covariance, self._series(self._theta, "").index, self._problem.names)
 
     @property
     def std_errors(self) -> "pd.Series[float]":
         """The roots of the variances."""
+        return self._std_errors
+
+    @property
+    def _std_errors(self) -> "pd.Series[float]":
         variances = np.diag(self._covariance)
         return self._series(np.sqrt(np.where(variances >= 0, variances, np.nan)), "std_error")
 
@@ -245,6 +249,7 @@ class Fit(Tabled):
         s: float = 0,
         initial: Any = None,
         events: int = 0,
+        event: Any = None,
     ) -> Any:
         """What the fitted law says of a new subject, as a ``Curve`` with intervals and bands.
 
@@ -269,15 +274,17 @@ class Fit(Tabled):
             The state at ``s``, if the subjects did not all start in one.
         events
             The number of earlier events, for a law that depends on it.
+        event
+            The one cause or transition whose hazard is meant. By default the hazards of all are summed.
         """
         by, subjects = self._subjects(covariates, since, events, s)
-        found = {label: self._predicted(subject, kind, initial) for label, subject in subjects.items()}
+        found = {label: self._predicted(subject, kind, initial, event) for label, subject in subjects.items()}
         if by is None:
             return found[None]
         return ShownDict(found) if isinstance(next(iter(found.values())), Curves) else Curves(by, found)
 
-    def _predicted(self, subject: Subject, kind: quantities.Kind | None, initial: Any) -> Any:
-        return quantities.predicted(self._errors, subject, kind, initial)
+    def _predicted(self, subject: Subject, kind: quantities.Kind | None, initial: Any, event: Any) -> Any:
+        return quantities.predicted(self._errors, subject, kind, initial, event)
 
     def kernel(self, covariates: Any = None) -> MarkovRenewalKernel:
         """The kernel of one subject with fixed covariates, for a law whose baselines run on the sojourn clock."""
@@ -299,7 +306,7 @@ class Fit(Tabled):
         if not self._symbols and self.cumulative:
             tables: dict[Any, pd.DataFrame] = {name: x.summary(level=level) for name, x in self.cumulative.items()}
             return pd.DataFrame(pd.concat(list(tables.values()), keys=list(map(spoken, tables)), names=["function"]))
-        value, error, signed = self.params, self.std_errors, self._problem.signs != 0
+        value, error, signed = self._series(self._theta, "estimate"), self._std_errors, self._problem.signs != 0
         with np.errstate(all="ignore"):
             half = NormalDist().inv_cdf((1 + level) / 2) * error
             lower, upper = (np.where(signed, value * np.exp(x * half / value), value + x * half) for x in (-1, 1))
@@ -434,6 +441,37 @@ class Fit(Tabled):
         U*(t) − I(t) I(τ)⁻¹ U*(τ), which allows for the fitted β.
         """
         return proportionality.process_test(self._errors, statistic, draws, seed)
+
+    @property
+    def _functions(self) -> dict[Any, list[Any]]:
+        """The added functions that are tested together."""
+        return {name: [name] for name in self.cumulative if name in effects.added(self._errors)}
+
+    def test_no_effect(self) -> TermTests:
+        """Test that an added function αⱼ is 0, for each term and for all but the intercept.
+
+        The statistic is Aalen's ∫ Lⱼ dB̂ⱼ, whose weight Lⱼ = 1/(G⁻¹)ⱼⱼ is the information at each event.
+        """
+        return effects.no_effect(self._errors, self._functions, self.cumulative)
+
+    def test_constant_effect(
+        self,
+        window: tuple[float, float] | None = None,
+        *,
+        draws: int = 2000,
+        seed: int | np.random.Generator | None = 0,
+    ) -> TermTests:
+        """Test that an added function αⱼ is constant, by the largest distance of B̂ⱼ from its chord over a window.
+
+        By default the window is where at least a tenth of the most are at risk. The p-values come from draws of the
+        limit, and that of all is Bonferroni's.
+        """
+        return effects.constant_effect(self._errors, self.cumulative, window, draws, seed)
+
+    @property
+    def rank_lost_at(self) -> Array:
+        """The event times that a sum of unknown functions leaves out, since its design lacks full rank there."""
+        return self._problem.singular_times(self._solution.theta)
 
     def plot_check(self, kind: str, column: Hashable = None, ax: "Axes | None" = None, *, groups: int = 2) -> "Axes":
         """Draw a check of the fit. A column with over six values is cut into ``groups`` at its quantiles.

@@ -1,7 +1,7 @@
 """The figures of results: curves with their intervals and numbers at risk, stacked shares, and heat maps."""
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -190,6 +190,42 @@ def plot_intervals(table: "pd.DataFrame", ax: Axes | None) -> Axes:
     ax.set_yticks(rows, map(str, table.index), parse_math=False)
     ax.set(xlim=sides, ylim=(len(table) - 0.5, -0.5), xlabel="estimate")
     return ax
+
+
+def plot_effects(table: "pd.DataFrame", ratio: str, ax: Axes | None) -> Axes:
+    """Coefficients with their intervals, on an axis that shows their exponentials if those are a ``ratio``."""
+    ax = axes(ax, 6.4, 1.2 + 0.35 * len(table))
+    ax.axvline(0, **GUIDE)
+    plot_intervals(table, ax)
+    ax.set_xlabel(ratio or "coefficient")
+    if ratio:
+        low, high = np.clip(ax.get_xlim(), -600, 600)
+        wide = np.exp(np.linspace(low, high, 6))
+        ticks = next((x for x in _round_ratios(low, high) if 3 <= len(x) <= 8), [float(f"{x:.3g}") for x in wide[1:-1]])
+        ax.set_xticks(np.log(ticks), [f"{x:g}" for x in ticks])
+    return ax
+
+
+def _round_ratios(low: float, high: float) -> Iterator[list[float]]:
+    decades = range(int(low / np.log(10)) - 1, int(high / np.log(10)) + 1)
+    for digits in ((1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7), (1, 1.1, 1.2, 1.4, 1.6, 1.8, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)):
+        yield [x * 10.0**k for k in decades for x in digits if low <= np.log(x * 10.0**k) <= high]
+
+
+def plot_panels(curves: Mapping[Any, Any], level: float) -> Axes:
+    """Each curve, or the curves of its strata, in a panel of a new figure."""
+    import matplotlib.pyplot as plt
+
+    columns = min(len(curves), 2 if len(curves) == 4 else 3)
+    rows = -(-len(curves) // columns)
+    figure = plt.figure(figsize=(3.4 * columns, 2.9 * rows), layout="constrained")
+    for k, (name, curve) in enumerate(curves.items(), start=1):
+        ax = curve.plot(figure.add_subplot(rows, columns, k), level=level, at_risk=False)
+        ax.axhline(0, **GUIDE)
+        ax.set_xticks(ax.get_xticks()[:: 1 + (len(ax.get_xticks()) > 5)])
+        ax.set_ylabel("cumulative coefficient" if (k - 1) % columns == 0 else "")
+        ax.set_title(str(name), parse_math=False, fontsize="medium")
+    return figure.axes[0]
 
 
 def plot_tail(statistic: float, df: int | None, p_value: float, ax: Axes | None) -> Axes:

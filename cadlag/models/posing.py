@@ -1,5 +1,6 @@
 """From a law and data to the problem that the law's form calls for."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, get_args
 
@@ -42,6 +43,7 @@ def pose(
     atoms = {atoms_of(key): attrs.evolve(value, formula=sp.S.Zero) for key, value in known.hazards.items()}
     known = attrs.evolve(known, hazards=atoms).knowing(law._table, exact=False)
     symbols = _unknown_symbols(law, known)
+    symbols = symbols if labels is None else tuple(x for x in labels if x in symbols)
     functions = (*unknown_functions(law._table), *unknown_hazards(law._table))
     functions = tuple(x for x in functions if x not in known.functions and x not in known.hazards)
     require_possible(history, law, component_keys(Stack(*(n._expr for n in law.components))))
@@ -91,7 +93,7 @@ def _unknown_symbols(law: Law, known: Values) -> tuple[sp.Symbol, ...]:
             raise ValueError(f"Two symbols are named {symbol.name}, with different assumptions. Define it once.")
         if symbol.is_integer:
             raise CannotDerive(f"{symbol} is a whole number, so it has no score. Give it a value in params=.")
-    return symbols
+    return tuple(sorted(symbols, key=lambda x: re.sub(r"\d+", lambda digits: digits[0].zfill(9), x.name)))
 
 
 def _with_indicators(law: Law, history: EventHistory) -> Law:

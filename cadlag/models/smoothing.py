@@ -22,22 +22,24 @@ if TYPE_CHECKING:
 Kernel = Literal["epanechnikov", "biweight", "uniform"]
 
 _U = sp.Symbol("u", real=True)
-_KERNELS = {"epanechnikov": 3 * (1 - _U**2) / 4, "biweight": 15 * (1 - _U**2) ** 2 / 16, "uniform": sp.S.Half}
+_SHAPES = {"epanechnikov": 3 * (1 - _U**2) / 4, "biweight": 15 * (1 - _U**2) ** 2 / 16, "uniform": sp.S.Half}
+#: K(u) for |u| ≤ 1.
+KERNELS = {name: sp.Lambda(_U, x) for name, x in _SHAPES.items()}
 _BINS, _CANDIDATES, _FEW_AT_RISK = 400, 40, 10
 #: The penalty for noise is raised by this factor, since the plain criterion now and then smooths far too little.
 _CAUTION = 1.4
 
 
 @cache
-def _functions(kernel: Kernel) -> tuple[Any, Any]:
+def kernel_functions(kernel: Kernel) -> tuple[Any, Any]:
     """K(u), and the primitives of K, u K and u² K."""
-    primitives = [sp.integrate(_U**k * _KERNELS[kernel], _U) for k in range(3)]
-    return sp.lambdify(_U, _KERNELS[kernel], "numpy"), sp.lambdify(_U, primitives, "numpy")
+    primitives = [sp.integrate(_U**k * _SHAPES[kernel], _U) for k in range(3)]
+    return sp.lambdify(_U, _SHAPES[kernel], "numpy"), sp.lambdify(_U, primitives, "numpy")
 
 
 def kernel_weight(kernel: Kernel, bandwidth: float, span: tuple[float, float], corrected: bool, x: Any, s: Any) -> Any:
     """W(s), the weight of the time s in the slope at x. Near an end it is that of a local line, which is unbiased."""
-    shape, primitives = _functions(kernel)
+    shape, primitives = kernel_functions(kernel)
     u = (s - x) / bandwidth
     weight = np.where((abs(u) <= 1) & (span[0] <= s) & (s <= span[1]), shape(u), 0) / bandwidth
     if not corrected:
@@ -122,8 +124,8 @@ class Smoothed(Tabled):
 
 
 def smoothed(curve: "Curve", bandwidth: float | None, kernel: Kernel, window: Any, corrected: bool) -> Smoothed:
-    if kernel not in _KERNELS:
-        raise ValueError(f"The kernels are {list(_KERNELS)}, and got {kernel!r}.")
+    if kernel not in _SHAPES:
+        raise ValueError(f"The kernels are {list(_SHAPES)}, and got {kernel!r}.")
     if window is None:
         times = curve._path._grid.times
         at_risk = curve.at_risk(times)

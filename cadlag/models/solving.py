@@ -45,6 +45,8 @@ class Solution:
     flat: tuple[Any, ...] = ()
     #: What the reader should know, though nothing is wrong.
     remarks: tuple[str, ...] = ()
+    #: The values that an iteration ends in, if the estimate is their mean.
+    cycle: Any = None
 
     @property
     def theta(self) -> Array:
@@ -139,6 +141,11 @@ class Problem:
         return self.history
 
     @property
+    def at_rest(self) -> dict[str, float]:
+        """The covariates that the equations have added to the data, with their values for a new subject."""
+        return {}
+
+    @property
     def rises(self) -> bool:
         """Whether a fitted compensator never falls."""
         return True
@@ -146,6 +153,10 @@ class Problem:
     def rank_losses(self, theta: Array) -> list[tuple[list[Any], float, float]]:
         """For each sum of baselines: their labels, its events, and those at which its design has full rank."""
         return []
+
+    def singular_times(self, theta: Array) -> Array:
+        """The event times at which such a design lacks it."""
+        return np.zeros(0)
 
     def _is_negative(self, theta: Array) -> bool:
         return False
@@ -303,7 +314,10 @@ class Problem:
                 fault = f"Not identified: {names}. They are collinear at every event. Drop a term, or centre one."
                 solution = attrs.evolve(solution, faults=(*solution.faults, fault), flat=(*solution.flat, *labels))
             elif events > used * (1 + 1e-9):
-                remark = f"The design of {names} lacks full rank at {events - used:g} of {events:g} events, left out."
+                remark = (
+                    f"The design of {names} lacks full rank at {events - used:g} of {events:g} events, left out. The "
+                    f"first is at time {self.singular_times(solution.theta).min():g}."
+                )
                 solution = attrs.evolve(solution, remarks=(*solution.remarks, remark))
         return solution
 

@@ -62,17 +62,21 @@ def estimated_hazards(history: EventHistory, first_sojourn: str | None) -> dict[
     return hazards
 
 
-def _on_the_sojourn_clock(history: EventHistory, first_sojourn: str | None) -> EventHistory:
-    """Each row as a subject of its own, timed from the start of the sojourn that it is part of."""
-    assert history._entry is not None
-    order, previous = history._order, history._previous_row[history._order]
+def require_first_sojourn(history: EventHistory, first_sojourn: str | None) -> None:
     if first_sojourn not in (None, "from entry", "from zero"):
         raise ValueError(f'first_sojourn is "from entry" or "from zero", and got {first_sojourn!r}.')
-    if first_sojourn is None and history._entry[order[previous < 0]].any():
+    if first_sojourn is None and history._entry is not None and (history._entry[history._previous_row < 0] > 0).any():
         raise DataError(
             "Some subjects enter after time 0, so the time that they have spent in their first state is not known. "
             'Pass first_sojourn="from entry" if they had just arrived there, or "from zero" if they were there from 0.'
         )
+
+
+def _on_the_sojourn_clock(history: EventHistory, first_sojourn: str | None) -> EventHistory:
+    """Each row as a subject of its own, timed from the start of the sojourn that it is part of."""
+    assert history._entry is not None
+    order, previous = history._order, history._previous_row[history._order]
+    require_first_sojourn(history, first_sojourn)
     begins = np.where(previous < 0, history._entry[order] * (first_sojourn == "from entry"), history._time[previous])
     fresh = (previous < 0) | (history._code[previous] > 0)
     origin = np.empty(len(history))

@@ -18,7 +18,7 @@ def antiderivative(rate: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
     if isinstance(rest, sp.exp) and not (growth := rest.exp.diff(x)).has(x):
         return factor * rest.subs(x, 0) * x * MeanExp(0, growth * x)
     inner = [part for part in sp.preorder_traversal(rest) if isinstance(part, sp.Expr) and part.has(x)]
-    for candidate in dict.fromkeys([_merged(x * rest), *(sp.log(u) for u in inner if u != x), *inner]):
+    for candidate in dict.fromkeys([_merged(x * rest), *(sp.log(u) for u in inner if u != x and not u.is_Pow), *inner]):
         if (slope := _merged(candidate.diff(x))) == 0 or slope.has(sp.Derivative, sp.Subs):
             continue
         ratio = _merged(_merged(rate) / slope)

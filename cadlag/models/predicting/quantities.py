@@ -32,18 +32,26 @@ from cadlag.renewal.kernel import MarkovRenewalKernel
 Kind = Literal["cumulative hazard", "survival", "incidence", "occupation"]
 
 
-def predicted(errors: Errors, subject: Subject, kind: Kind | None, initial: Any) -> Any:
+def predicted(errors: Errors, subject: Subject, kind: Kind | None, initial: Any, event: Any) -> Any:
     table = compensators(errors.problem.law)
+    kind = kind or (None if event is None else "cumulative hazard")
     has_states = any(key_source(count.key) is not None for count in table)
     if kind is None:
         ends = has_states or _are_competing(table)
         kind = "cumulative hazard" if not ends else "occupation" if len(table) > 1 or has_states else "survival"
     if kind not in get_args(Kind):
         raise ValueError(f"The kinds of prediction are {get_args(Kind)}, and got {kind!r}.")
+    if event is not None and len(table) > 1 and kind != "cumulative hazard" and (has_states or _are_competing(table)):
+        raise ValueError(f"Other events compete with {event!r}, so its chance is that of a state. Leave event= out.")
     if kind == "occupation":
         return _occupation(errors, subject, initial)
     counts = list(table)
-    if has_states:
+    if event is not None:
+        named = {_event(count): count for count in table}
+        if event not in named:
+            raise ValueError(f"The law has the events {list(named)}, and none is {event!r}.")
+        counts = [named[event]]
+    elif has_states:
         edges = _edges(errors)
         start = _start(errors, StateGraph(list(edges)).states, initial, subject.s)
         if len(start) > 1 or not (counts := [count for edge, count in edges.items() if edge[0] in start]):
@@ -99,9 +107,13 @@ def _edges(errors: Errors) -> dict[Edge, Count]:
             "The chances of states need a law of transitions, or of causes that each end the risk of all, as "
             'AtRisk(N1, N2) says. Use the kind "cumulative hazard".'
         )
-    return {
-        ("event-free", count.key[0].name if len(count.key) == 1 else key_event(count.key)): count for count in table
-    }
+    causes = errors.problem.history.causes
+    counts = sorted(table, key=lambda count: causes.index(_event(count)) if _event(count) in causes else len(causes))
+    return {("event-free", _event(count)): count for count in counts}
+
+
+def _event(count: Count) -> Any:
+    return count.key[0].name if len(count.key) == 1 else key_event(count.key)
 
 
 def _start(errors: Errors, states: Sequence[Any], initial: Any, s: float) -> dict[Any, float]:

@@ -127,7 +127,11 @@ def subjects_of(
         raise DataError(f"Predictions take from 1 to {_MOST_SUBJECTS:,} rows at once, and got {size:,}.")
     strata = [x.column for x in problem.strata if isinstance(x, CovariateValue)]
     free = [name for name in dict.fromkeys(strata) if column_name(table, name) not in table]
-    needed = [x.column for x in ordered(parts(problem.law._table, CovariateValue)) if x.column not in free]
+    needed = [
+        x.column
+        for x in ordered(parts(problem.law._table, CovariateValue))
+        if x.column not in (*free, *problem.at_rest)
+    ]
     at_means = not any(column_name(table, factor_of(history, name)) in table for name in needed if name not in strata)
     for name in table if at_means and len(free) == len(strata) and since is None else ():
         if needed:
@@ -138,6 +142,7 @@ def subjects_of(
         else _column(history, table, name)
         for name in needed
     }
+    columns |= {name: np.full(size, value) for name, value in problem.at_rest.items()}
     starts = np.zeros(1)
     if since is not None:
         starts = as_numbers(since, pick(table, since, "It gives the time from which each row holds."))

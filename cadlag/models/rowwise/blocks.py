@@ -163,6 +163,12 @@ class Block:
                 return intercept, {key: (x, float(self.rows.values(x, self.kept).mean())) for key, x in own.items()}
         return None, {}
 
+    @property
+    def intercept(self) -> sp.Expr | None:
+        """Of baselines that are added, the one whose exposure is a factor of all the others'."""
+        exposures = {key: set(sp.Mul.make_args(x)) for key, x in self.members[0].exposures.items()}
+        return next((key for key, own in exposures.items() if all(own <= x for x in exposures.values())), None)
+
     def shift(self, leaf: sp.Expr) -> float:
         return next((mean for x, mean in self.centres[1].values() if x == leaf), 0)
 

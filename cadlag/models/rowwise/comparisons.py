@@ -152,6 +152,13 @@ class Comparisons(Problem):
 
         return [of_block(block) for block in self.blocks if not is_multiplicative(block.members)]
 
+    def singular_times(self, theta: Array) -> Array:
+        found = [np.zeros(0)]
+        for block in (block for block in self.blocks if not is_multiplicative(block.members)):
+            events, used = block.equations.events_used(block.members)
+            found.append(block.sets.times[block.at(theta).at("cells", step(events - used))[:, 0, 0] > 0])
+        return np.unique(np.concatenate(found))
+
     def label(self, key: sp.Expr) -> Any:
         return self.labels.get(key.func, name_of(key))
 

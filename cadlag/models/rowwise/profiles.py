@@ -198,6 +198,8 @@ class Profile(Problem):
         return {label: found[label] for label in self.labels.values() if label in found} | found
 
     def cumulative_hazard(self, errors: Errors, subject: Subject, counts: Sequence[Count]) -> Formula:
+        if any(set(group) & set(counts) and set(group) - set(counts) for group, _, _ in self.reading.closed.primitives):
+            raise CannotDerive("The hazard of one way out of a state holds the others' baselines. Leave event= out.")
         writing = _Writing(self, self._found(errors.theta), subject)
         return writing.formula(writing.cumulative(counts, ()), counts)
 

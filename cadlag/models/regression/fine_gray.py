@@ -1,0 +1,212 @@
+"""Fine and Gray's model, as Cox's on rows that keep those with a competing event at risk, by a falling weight."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag._numbers import TIME_TOLERANCE
+from cadlag.data.columns import Array, as_codes, pick
+from cadlag.data.history import EventHistory
+from cadlag.errors import DataError
+from cadlag.expressions.nodes import Total, t
+from cadlag.expressions.reading import plain
+from cadlag.models.posing import pose
+from cadlag.models.predicting.subjects import Subject
+from cadlag.models.regression.base import Stratified, one_event
+from cadlag.models.regression.drafts import Draft, Varying
+from cadlag.models.regression.fits import RegressionFit
+from cadlag.models.rowwise.blocks import Block, grouped
+from cadlag.models.rowwise.comparisons import Comparisons
+from cadlag.models.solving import Problem
+from cadlag.numeric.grid import Grid
+from cadlag.numeric.rowwise.contraction import Contraction
+from cadlag.numeric.rowwise.rows import Rows
+from cadlag.processes.law import Law
+from cadlag.processes.primitives import Covariate
+
+_MOST_GROUPS = 12
+#: 1 on the rows of the data, and 0 on those that follow a competing event.
+_FREE = "event-free"
+
+
+def _carried(group: int) -> tuple[Any, sp.Expr]:
+    """G, and the covariate that is 1/G(T−) on the row after a competing event at T."""
+    number = f"_{group + 1}" * bool(group)
+    return sp.Function(f"G{number}"), plain(Covariate(f"1/G{number}(T−)"))
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Observation:
+    """G(t−) in one group: the product of 1 − (censored − entered)/at risk. With no late entry it is Kaplan–Meier's."""
+
+    history: EventHistory
+    rows: Array
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.history)
+
+    @cached_property
+    def _ends(self) -> tuple[Array, Array, Array]:
+        """For each row, 1 more than the places of its entry and its end among the times, and whether it is censored."""
+        entry = np.full(len(self.history), -1) if self.grid.entry is None else self.grid.entry
+        return entry[self.rows] + 1, self.grid.stop[self.rows] + 1, self.history._code[self.rows] == 0
+
+    @cached_property
+    def _rates(self) -> tuple[Array, Array]:
+        """The net share that is lost at each time, and 1 over the number at risk. Both are 0 if nobody is left."""
+        (entry, stop, censored), weights = self._ends, self.history._weight
+        weights = np.ones(len(entry)) if weights is None else weights[self.rows]
+        entered, left, lost = (
+            np.bincount(x, y, len(self.grid.times) + 1)
+            for x, y in ((entry, weights), (stop, weights), (stop, weights * censored))
+        )
+        at_risk, tiny = np.cumsum((left - entered)[::-1])[::-1], 1e-10 * weights.max()
+        inverse = 1 / np.where((at_risk > tiny) & (at_risk - lost + entered > tiny), at_risk, np.inf)
+        return (lost - entered) * inverse, inverse
+
+    def place(self, times: Array) -> Array:
+        return np.searchsorted(self.grid.times, times * (1 - TIME_TOLERANCE)) + 1
+
+    def __call__(self, times: Any) -> Array:
+        return np.asarray(np.cumprod(1 - self._rates[0])[self.place(np.asarray(times)) - 1])
+
+    def influence(self, slopes: Array) -> Array:
+        """Each row's part of the error of a sum with these derivatives in the logarithm of G's factor at each time."""
+        (entry, stop, censored), (shares, inverse) = self._ends, self._rates
+        slopes = slopes * inverse[:, None]
+        so_far = np.cumsum(slopes * shares[:, None], axis=0)
+        return np.asarray(so_far[stop] - so_far[entry] - censored[:, None] * slopes[stop] + slopes[entry])
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Weighted(Block):
+    groups_observed: list[_Observation]
+
+    def each(self, at: Contraction, x: sp.Expr, weights: Array | None = None) -> Array:
+        """With each subject's influence through the estimated weights."""
+        own, history = super().each(at, x, weights), self.rows.history
+        rows = self.by_row(at.over_cells(x, weights)).reshape(len(history), -1)
+        rows = rows if history._weight is None else rows * history._weight[:, None]
+        for k, seen in enumerate(self.groups_observed):
+            carried, size = self.rows.values(_carried(k)[1]) != 0, len(seen.grid.times) + 2
+            marked = at.given_more({_MARK: 1.0 * carried[self.pieces, None, None]}).at("cells", Total(_MARK * x))
+            cells = np.broadcast_to(marked if weights is None else marked * weights, (len(self.sets), *own.shape[1:]))
+            # A factor of G at u weighs on the events from u on, in the rows that were carried from before u.
+            assert history._entry is not None
+            gained = grouped(seen.place(history._entry[carried]) + 1, rows[carried], size)
+            passed = grouped(seen.place(self.sets.times) + 1, cells.reshape(len(cells), -1), size)
+            each = seen.influence(np.cumsum(gained - passed, axis=0)[:-1])
+            own = own + grouped(seen.history._subjects[seen.rows], each, len(own)).reshape(own.shape)
+        return own
+
+
+_MARK = plain(Covariate("(carried)"))
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Subdistribution(Comparisons):
+    groups_observed: list[_Observation]
+
+    def _block(self, number: int, rows: Rows) -> Block:
+        return _Weighted(self.reading, number, rows, self.rule, self.groups_observed)
+
+    @property
+    def observed(self) -> EventHistory:
+        return self.groups_observed[0].history
+
+    @property
+    def at_rest(self) -> dict[str, float]:
+        return {_FREE: 1.0} | {_carried(k)[1].column: 0.0 for k in range(len(self.groups_observed))}
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class _Incidence(RegressionFit):
+    def _predicted(self, subject: Subject, kind: Any, initial: Any, event: Any) -> Any:
+        if kind not in (None, "incidence", "cumulative hazard"):
+            raise ValueError(
+                f'Fine and Gray\'s model gives the "incidence" or its "cumulative hazard", and not {kind!r}.'
+            )
+        if subject.s:
+            raise ValueError(
+                "The incidence among those event-free at s needs every cause. Use CauseSpecificCox, or Landmark."
+            )
+        return super()._predicted(subject, kind or "incidence", initial, event)
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class FineGray(Stratified):
+    """The incidence of one cause is 1 − exp(−A(t) exp(βᵀZ)). Its coefficients act on that incidence, and not on a rate.
+
+    A subject with a competing event at T stays at risk with the weight G(t−)/G(T−) and its last covariates, where G is
+    the chance of being under observation. The sandwich variance allows for estimating G, and ties are by Breslow's
+    rule. The arguments that are not listed are those of ``Cox``.
+
+    Parameters
+    ----------
+    cause
+        The cause of interest. All others compete with it.
+    censoring_by
+        The column whose values each have their own G. By default censoring must not depend on the covariates.
+    """
+
+    cause: Any = 1
+    censoring_by: str | None = None
+    cluster: str | None = None
+    time_varying: Varying | None = attrs.field(default=None, hash=False)
+
+    _fit_class = _Incidence
+    _ratio = "subdistribution hazard ratio"
+
+    @property
+    def _variance(self) -> tuple[bool, Any]:
+        return True, self.cluster
+
+    def _groups(self, history: EventHistory | None) -> list[Array]:
+        if history is None or self.censoring_by is None:
+            return [np.arange(0 if history is None else len(history))]
+        labels, codes = as_codes(pick(history._columns, self.censoring_by, "It gives the groups of censoring."))
+        history._require_constant(self.censoring_by, codes, "Group by a column that is fixed for each subject.")
+        if len(labels) > _MOST_GROUPS:
+            raise DataError(
+                f"Column {self.censoring_by!r} has {len(labels)} values, and the limit is {_MOST_GROUPS}. Merge some."
+            )
+        return [np.flatnonzero(codes == k) for k in range(len(labels))]
+
+    def _prepared(self, history: EventHistory) -> EventHistory:
+        if history.states:
+            raise DataError("The data are paths through states. Give each subject's first event to from_frame.")
+        history._as_paths(None)  # refuses follow-up after an event
+        return history
+
+    def _write(self, draft: Draft) -> Law:
+        (N, Y), alpha = one_event(draft, self.cause), draft.function("baseline", "alpha")
+        carried = (G(t) * x for G, x in map(_carried, range(len(self._groups(draft.history)))))
+        risk = sp.exp(draft.predictor(draft.terms(self.formula), varying=self.time_varying))
+        return Law({N: Y * (Covariate(_FREE) + sp.Add(*carried)) * alpha(t, *self._strata) * risk})
+
+    def _pose(self, law: Law, history: EventHistory, draft: Draft) -> Problem:
+        seen, size = [_Observation(history, rows) for rows in self._groups(history)], len(history)
+        end, own = history._time.max(), history._cause_code(self.cause, "N")
+        competing = np.flatnonzero(
+            (history._code > 0) & (history._code != own) & (history._time < end * (1 - 2 * TIME_TOLERANCE))
+        )
+        rows, since = np.concatenate([np.arange(size), competing]), history._time[competing]
+        columns = {_FREE: 1.0 * (np.arange(len(rows)) < size)}
+        for k, G in enumerate(seen):
+            columns[_carried(k)[1].column] = np.concatenate([np.zeros(size), np.isin(competing, G.rows) / G(since)])
+        extended = attrs.evolve(
+            history._take(rows)._with(columns),
+            time=np.concatenate([history._time, np.full(len(since), end)]),
+            entry=np.concatenate([np.full(size, -1.0) if history._entry is None else history._entry, since]),
+            code=np.concatenate(
+                [history._code * (history._code == own), np.zeros(len(since), dtype=history._code.dtype)]
+            ),
+            subject=history._subjects[rows],
+        )
+        unweighted = pose(law, extended, {_carried(k)[0]: G for k, G in enumerate(seen)}, "breslow", draft.labels)
+        fields: Any = attrs.astuple(unweighted, recurse=False)
+        return _Subdistribution(*fields, groups_observed=seen)  # type: ignore[misc]
