@@ -47,6 +47,8 @@ class Maximum:
     curvature: float
     #: Whether the objective was a rough one, which is only followed to near its maximum.
     rough: bool = False
+    #: The size of a working unit of each parameter.
+    units: Array | float = 1
 
     @property
     def is_stationary(self) -> bool:
@@ -116,7 +118,7 @@ class _Climb:
         step = inverted(information, absolute=True) @ gradient
         values, vectors, scale = spectrum(information)
         unexplained = (gradient / scale) @ vectors[:, abs(values) <= _FLAT]  # a slope with no curvature to end it
-        return Maximum(point, gradient @ step + unexplained @ unexplained, step, values[0], self.rough)
+        return Maximum(point, gradient @ step + unexplained @ unexplained, step, values[0], self.rough, self._units)
 
     def run(self) -> Maximum:
         from scipy.optimize import minimize

@@ -340,6 +340,8 @@ class Problem:
             for k in np.flatnonzero(vanishing)[np.argsort(abs(found.step[vanishing] + 1))]:
                 flat = flat | (self._idle_without(k, theta) & ~flat[k])
             vanishing, runaway = vanishing & ~flat, found.drifting & ~flat & ~vanishing
+            # The intercept of centred columns runs off with a coefficient, and the law's own intercept may not.
+            runaway &= abs(self.reported @ (found.units * found.step)) > 1e-3 * abs(found.units * found.step)
         if not found.is_regular and found.is_stationary and not (flat | vanishing | runaway).any():
             _, vectors, _ = spectrum(found.point.information)
             flat = vectors[:, 0] ** 2 > 1e-4

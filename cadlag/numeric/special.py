@@ -11,34 +11,46 @@ from cadlag._numbers import to_fraction
 #: A matrix with 1 on its diagonal is singular if an eigenvalue is below this.
 _SINGULAR = 1e-12
 _CHUNK = 1 << 20
+_SWEPT = 1 << 16
 
 
 def solved(rows: Any, vector: Any) -> list[Any]:
     """The entries of G⁻¹b, which are 0 where the symmetric G is singular, and last the indicator that it is not."""
     size = len(vector)
-    matrix, right = (np.stack(np.broadcast_arrays(*x), axis=-1) for x in ([x for row in rows for x in row], vector))
-    matrix = matrix.reshape(*matrix.shape[:-1], size, size)
-    shape = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-1])
-    if object in (matrix.dtype, right.dtype):
-        matrix, right = np.broadcast_to(matrix, (*shape, size, size)), np.broadcast_to(right, (*shape, size))
-        exact = np.zeros((*shape, size + 1), dtype=object)
-        for place in np.ndindex(shape):
-            if (table := sp.Matrix(matrix[place])).det() != 0:
-                exact[place] = [*map(to_fraction, table.solve(sp.Matrix(right[place]))), 1]
+    entries = np.broadcast_arrays(*(x for row in rows for x in row))
+    if any(np.asarray(x).dtype == object for x in (*entries, *vector)):
+        table = np.stack(np.broadcast_arrays(*entries, *vector), axis=-1)
+        exact = np.zeros((*table.shape[:-1], size + 1), dtype=object)
+        for place in np.ndindex(table.shape[:-1]):
+            if (system := sp.Matrix(table[place].reshape(-1, size)))[:-1, :].det() != 0:
+                exact[place] = [*map(to_fraction, system[:-1, :].solve(system[-1, :].T)), 1]
         return [exact[..., k] for k in range(size + 1)]
-    undefined = ~np.isfinite(matrix).all(axis=(-2, -1))
-    scale = np.sqrt(abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
-    scale = np.where(scale > 0, scale, np.inf)
+    shape, flat = entries[0].shape, [x.reshape(-1) for x in entries]
+    inverse, indicator = np.empty((size, size, len(flat[0]))), np.empty(len(flat[0]))
     with np.errstate(all="ignore"):
-        matrix = matrix / scale[..., None]
-        matrix /= scale[..., None, :]
-        matrix[undefined] = 0
-        regular = abs(np.linalg.eigvalsh(matrix)).min(axis=-1) > _SINGULAR
-        matrix[~regular] = np.eye(size)
-        right = (right / scale)[..., None]
-        solution = np.linalg.solve(matrix, right) if shape == regular.shape else np.linalg.inv(matrix) @ right
-    indicator = np.where(undefined, np.nan, regular)
-    return [*(solution[..., k, 0] / scale[..., k] * indicator for k in range(size)), indicator]
+        for some in (slice(i, i + 1 + _SWEPT // size**2) for i in range(0, len(indicator), 1 + _SWEPT // size**2)):
+            matrices = np.array([x[some] for x in flat], dtype=float).reshape(size, size, -1)
+            inverse[:, :, some], indicator[some] = _inverses(matrices)
+        solution = [sum(x.reshape(shape) * b for x, b in zip(row, vector, strict=True)) for row in inverse]
+    return [*solution, indicator.reshape(shape)]
+
+
+def _inverses(matrices: Any) -> tuple[Any, Any]:
+    """Of symmetric matrices along the last axis, and whether each is regular. A singular one gives 0.
+
+    They are swept all at once, since LAPACK takes many times as long to go through small ones in turn.
+    """
+    undefined = ~np.isfinite(matrices).all(axis=(0, 1))
+    scale = np.sqrt(abs(np.diagonal(matrices).T))
+    matrices = matrices / (scale := scale * scale[:, None])
+    for k in range(len(matrices)):
+        column = matrices[k].copy()
+        row = column / column[k]
+        matrices -= column[:, None] * row
+        matrices[k] = matrices[:, k] = row
+        matrices[k, k] = -1 / column[k]
+    regular = abs(np.diagonal(matrices)).sum(axis=1) < 1 / _SINGULAR
+    return np.where(regular, -matrices / scale, np.where(undefined, np.nan, 0)), np.where(undefined, np.nan, regular)
 
 
 def mean_exp(m: Any, x: Any) -> Any:

@@ -91,6 +91,8 @@ class Gathering:
         gated = any(isinstance(x, Risk | Window) for x in rest)
         if len(own) != 1 or unknown or gated or not all(map(is_row_value, surface(column))):
             return None
+        if own[0].is_positive and parts(column, Count):  # as in a frailty's 1 + θN₋, which is read as it stands
+            return None
         return (own[0], column) if is_subject_level(column) or column.is_number else None
 
     def _node(self, pairs: list[tuple[sp.Symbol, sp.Expr]]) -> sp.Expr:

@@ -10,7 +10,6 @@ import sympy as sp
 from cadlag.calculus.forms import is_multiplicative
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive, DataError
-from cadlag.expressions.functions import Solved
 from cadlag.models.checking.proportionality import require_draws
 from cadlag.models.curves import Curves
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
@@ -41,9 +40,8 @@ def no_effect(errors: Errors, terms: dict[Any, list[Any]], curves: dict[Any, Any
     functions, size = added(errors), len(errors.baselines.atoms)
     weights = np.zeros((size, len(functions)))
     for column, (atoms, key) in zip(weights.T, functions.values(), strict=True):
-        design, k = atoms.block.equations._design(atoms.block.members), atoms.block.keys.index(key)
-        spread = atoms.at.at("cells", Solved(design, sp.eye(len(design)).row(k), k))[:, 0, 0]
-        column[atoms.places].reshape(atoms.shape)[k] = 1 / np.where(spread > 0, spread, np.inf)
+        k = atoms.block.keys.index(key)
+        column[atoms.places].reshape(atoms.shape)[k] = atoms.precisions[k]
     sums: Any = errors.baselines.atoms @ weights
     variance = errors.joint(Gradients(weights, np.zeros((len(errors.theta), len(sums)))))
 

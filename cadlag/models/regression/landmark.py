@@ -13,7 +13,7 @@ from cadlag.data.columns import Array, as_numbers, column_name, is_missing, pick
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import CovariateValue
+from cadlag.expressions.nodes import CovariateValue, Jump, Left, Timed, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
@@ -25,6 +25,7 @@ from cadlag.models.regression.base import Regression
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.survival import KaplanMeier
 from cadlag.numeric.lowering import lower
+from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.processes.law import Law
 
 
@@ -119,9 +120,7 @@ class Landmark:
         self._require_known(history, [x.column for _, value in self._values for x in parts(value, CovariateValue)])
         columns = {name: x[rows if name in history._roles else frozen] for name, x in history._columns.items()}
         for name, value in self._values:
-            columns[name] = np.broadcast_to(lower(Process(value))(history)(at), history.n_subjects)[
-                history._subjects[rows]
-            ]
+            columns[name] = np.broadcast_to(_value(value, history, at), history.n_subjects)[history._subjects[rows]]
         for name, column in ((name, x) for name, x in self.summaries.items() if isinstance(x, str)):
             columns[name] = (self._times(history, column)[frozen] <= at * (1 + TIME_TOLERANCE)).astype(int)
         # A difference of two late times carries their rounding, which would split times that are tied.
@@ -167,6 +166,21 @@ class Landmark:
         """The model's own fit, with its own options such as ``by``."""
         self._require_known(require_history(history), [*self._read(), options.get("by")])
         return self.model.fit(self.history(history), **options)
+
+
+def _value(x: sp.Expr, history: EventHistory, at: float) -> Any:
+    """Each subject's, with each process read at its own time."""
+
+    def leaf(node: sp.Expr) -> Any:
+        if node.is_Symbol and node != t:
+            raise ValueError(f"A summary holds the symbol {node}. Write its value in.")
+        inner = node.args[0] if isinstance(node, Left | Jump) else node
+        if not isinstance(inner, Timed):
+            return at if node == t else lower(Process(node))(history)(at)
+        now = inner.at(t) if inner is node else node.func(inner.at(t))
+        return lower(Process(now))(history)(float(inner.time.subs(t, at)))
+
+    return pointwise((x,), leaf, {})[0]
 
 
 def _restated(history: EventHistory, columns: dict[Any, Array]) -> dict[Any, Array]:

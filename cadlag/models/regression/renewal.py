@@ -103,7 +103,9 @@ class RenewalFit(RegressionFit):
             slice(None) if codes is None else codes == place,
             block.history,
         )
-        risks = atoms.at.at("pieces", block.exposures[0])[:, 0, 0] * (1 if history._weight is None else history._weight)
+        risks = np.bincount(
+            np.arange(len(history))[block.sets.rows], atoms.at.at("pieces", block.exposures[0])[:, 0, 0]
+        ) * (1 if history._weight is None else history._weight)
         entry = 0 * history._time if history._entry is None else history._entry
         plain = curve.smoothed(bandwidth, kernel=kernel, boundary=False)
         events = block.sets.times[cells], (block.sets.counts / atoms.sizes[0])[cells]

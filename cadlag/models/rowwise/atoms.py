@@ -13,6 +13,7 @@ from cadlag.calculus.rowwise.predictors import Predictor
 from cadlag.calculus.semiparametric import PartialLikelihood
 from cadlag.data.columns import Array
 from cadlag.expressions.derivatives import derivative
+from cadlag.expressions.functions import Solved
 from cadlag.expressions.nodes import Column, Count, LinearPredictor, t
 from cadlag.models.predicting.errors import Baselines
 from cadlag.models.predicting.formulas import Running
@@ -84,9 +85,18 @@ class BlockAtoms:
         at_events = gradients.reshape(*self.shape, gradients.shape[1])[:, self.block.sets.event_cells]
         return self._with_events(np.einsum("ek,kem->em", self._increments, at_events))
 
+    @cached_property
+    def precisions(self) -> Array:
+        """1/(G⁻¹)ⱼⱼ for each atom, or 0 where G lacks full rank."""
+        design, size = self.block.equations._design(self.block.members), self.shape[0]
+        at = self.at.given_more(dict(zip(_weights(size), np.eye(size)[:, None, :, None], strict=True)))
+        rows = at.together("cells", *(Solved(design, _weights(size), j) for j in range(size)))
+        spread = np.array([x[:, j, 0] for j, x in enumerate(rows)])
+        return 1 / np.where(spread > 0, spread, np.inf)
+
     def influence(self, gradients: Array) -> Array:
         block = self.block
-        weights = [sp.Dummy(f"W{k}", dummy_index=934, real=True) for k in range(len(block.keys))]
+        weights = _weights(len(block.keys))
         at = self.at.given_more(dict(zip(weights, gradients.reshape(*self.shape, gradients.shape[1], 1), strict=True)))
         return block.each(at, step(block.equations.baseline_influence(block.members, weights)))[:, :, 0]
 
@@ -144,6 +154,10 @@ class BlockAtoms:
             return subject.values(x, count, rows, times, known)[:, None] - (0 if x == t else block.shift(x))
 
         return leaf
+
+
+def _weights(size: int) -> list[sp.Expr]:
+    return [sp.Dummy(f"W{k}", dummy_index=934, real=True) for k in range(size)]
 
 
 def joined(blocks: Sequence[BlockAtoms], orthogonal: bool) -> Baselines:

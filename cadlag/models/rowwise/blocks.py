@@ -103,7 +103,7 @@ class Block:
             sets = sets.cut(is_border, len(columns))
         if self.rule == "exact" and self.reading.symbols:
             require_drawable(sets, len(columns))
-        return sets
+        return sets.in_order()
 
     @property
     def _functions(self) -> Any:

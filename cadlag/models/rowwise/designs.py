@@ -12,8 +12,6 @@ from cadlag.data.columns import Array
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.rows import Rows
 
-_CHUNK = 4096
-
 
 @attrs.frozen(eq=False)
 class Design:
@@ -37,17 +35,12 @@ class Design:
         *,
         centred: Callable[[sp.Expr], bool],
     ) -> "Design":
-        own = [column / time_factor(column) for column in predictor.columns]
-        columns = [rows.values(x, chosen, times) for x in own]
-        is_centred = [
-            centred(x) and not moves(y) and len(z) > 0 for x, y, z in zip(predictor.columns, own, columns, strict=True)
-        ]
-        centres = np.array(
-            [x.mean() if wanted else 0 for x, wanted in zip(columns, is_centred, strict=True)], dtype=float
-        )
-        matrix = np.empty((len(columns[0]), len(columns)))
-        for some in (slice(i, i + _CHUNK) for i in range(0, len(matrix), _CHUNK)):
-            np.subtract(np.array([x[some] for x in columns]).T, centres, out=matrix[some])
+        size = len(rows.history) if isinstance(chosen, slice) else len(chosen)
+        matrix, centres = np.empty((size, len(predictor.columns)), order="F"), np.zeros(len(predictor.columns))
+        for k, column in enumerate(predictor.columns):
+            values = rows.values(own := column / time_factor(column), chosen, times)
+            centres[k] = values.mean() if size and centred(column) and not moves(own) else 0
+            np.subtract(values, centres[k], out=matrix[:, k])
         design = cls(predictor, places_of(predictor, symbols), centres, matrix)
         if any(time_factor(column) != 1 for column in predictor.columns):
             matrix *= design.factors(times, rows.known.functions)

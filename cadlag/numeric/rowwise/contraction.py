@@ -12,6 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 import sympy as sp
+from sympy.core.symbol import Str
 
 from cadlag.calculus.reduction import expand_in, is_own_jump
 from cadlag.data.columns import Array
@@ -22,7 +23,7 @@ from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.risk_sets import RiskSets
 from cadlag.numeric.rowwise.subsets import cumulants
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 15
 
 
 @lru_cache(maxsize=4096)
@@ -99,7 +100,9 @@ class Contraction:
 
     def _total(self, node: sp.Expr) -> Array:
         if ("total", node) not in self._known:
-            if isinstance(node, Drawn):
+            if _axes(node) == {1}:
+                self._known["total", node] = self._total(_along_j(node)).swapaxes(1, 2)
+            elif isinstance(node, Drawn):
                 risk, *values = (self.at("pieces", x) for x in (node.args[0], *node.args[2:]))
                 self._known["total", node] = cumulants(self.sets, risk, values)
             else:
@@ -108,7 +111,12 @@ class Contraction:
 
     def _sum_over_pieces(self, x: sp.Expr) -> Array:
         (at_event, lasting), sets, terms = _separated(x), self.sets, []
-        if at_event != 0:
+        columns, scalars = sp.sift(sp.Mul.make_args(at_event), _has_axis, binary=True)
+        if len(columns) == 1 and isinstance(columns[0], Column) and _axes(at_event) == {0}:  # read in place
+            scale = np.zeros(len(sets.last))
+            scale[sets.events] = self.at("events", sp.Mul(*scalars))[:, 0, 0]
+            terms.append(sets.total_at_ends(scale, self.at("pieces", columns[0])[:, :, 0])[:, :, None])
+        elif at_event != 0:
             values = self.at("events", at_event)
             flat = values.reshape(len(values), np.prod(values.shape[1:]))
             terms.append(sets.total_of_events(flat).reshape(len(sets), *values.shape[1:]))
@@ -179,8 +187,14 @@ class Contraction:
         return sum((j[some].T @ (scale[some] * k[some]) for some in chunks), np.zeros((j.shape[1], k.shape[1])))
 
 
+@lru_cache(maxsize=4096)
 def _axes(x: sp.Expr) -> set[int]:
     return {int(column.args[3]) for column in parts(x, Column)}
+
+
+@lru_cache(maxsize=4096)
+def _along_j(x: sp.Expr) -> sp.Expr:
+    return x.xreplace({z: z.func(Str(z.column[:-1] + "j"), *z.args[1:3], sp.S.Zero, z.time) for z in parts(x, Column)})
 
 
 def _is_split(x: sp.Expr) -> bool:

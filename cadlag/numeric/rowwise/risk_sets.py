@@ -16,6 +16,7 @@ from cadlag.numeric.grid import Grid
 _WIDE = 1e5
 #: The most numbers that the pieces may hold once they are cut at the events.
 _MOST_VALUES = 100_000_000
+_MANY_CELLS = 250_000
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -75,6 +76,11 @@ class RiskSets:
     def _tally(self, cells: Array, size: int, scale: Array, columns: Array | None) -> Array:
         if columns is None:
             return np.bincount(cells, scale, size)
+        if columns.flags.f_contiguous:
+            sums, cells = np.empty((size, columns.shape[1]), order="F"), cells.astype(np.intp)
+            for own, x in zip(sums.T, columns.T, strict=True):
+                own[:] = np.bincount(cells, scale * x, size)
+            return sums
         from scipy.sparse import csc_array
 
         steps = np.arange(len(cells) + 1, dtype=cells.dtype)
@@ -112,6 +118,12 @@ class RiskSets:
             return self._tally(self.event_cells, len(self), scale * values[:, 0], None)[:, None]
         return self._tally(self.event_cells, len(self), scale, values)
 
+    def total_at_ends(self, scale: Array, columns: Array) -> Array:
+        """For each cell, the weighted sum of scale · columns over the pieces whose last cell it is."""
+        return self._tally(self.last, len(self) + 1, scale if self.weights is None else scale * self.weights, columns)[
+            1:
+        ]
+
     def spread(self, values: Array) -> Array:
         """For each piece, the sum of the values of the cells in which it is at risk."""
 
@@ -127,6 +139,15 @@ class RiskSets:
         """The same pieces, with each covering the cells of its stratum up to its end, or up to its entry."""
         start = 0 * self.first if strata is None else np.searchsorted(self.strata, strata).astype(np.int32)
         return attrs.evolve(self, first=start, last=np.ascontiguousarray(self.first if to_entry else self.last))
+
+    def in_order(self) -> "RiskSets":
+        """The pieces sorted by their ends, if there are so many that scattered sums would miss the cache."""
+        if len(self) < _MANY_CELLS or not isinstance(self.rows, slice):
+            return self
+        order = np.argsort(self.last).astype(np.int32)
+        first = self.first[order] if self._subtracts else self.first
+        weights = None if self.weights is None else self.weights[order]
+        return RiskSets(self.times, self.strata, first, self.last[order], self.is_event[order], weights, order)
 
     def cut(self, is_border: Array, width: int) -> "RiskSets":
         """The pieces cut before each cell that is a border. Each will hold ``width`` numbers."""

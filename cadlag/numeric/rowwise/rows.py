@@ -58,7 +58,7 @@ class Rows:
         def leaf(node: sp.Expr) -> Any:
             return times if node == t else value if np.ndim(value := self.node(node)) == 0 else value[rows]
 
-        size = len(self.history._time[rows])
+        size = len(self.history._time[rows] if isinstance(rows, slice) else rows)
         return np.broadcast_to(pointwise((x,), leaf, self.known.functions)[0], size)
 
     def strata(self, formulas: Sequence[sp.Expr]) -> tuple[list[tuple[Any, ...]], Array | None]:
