@@ -23,6 +23,7 @@ docs: $(VENV)/.has-docs
 studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/inference.py
+	$(BIN)/python benchmarks/regression.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/laws.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_random_expressions.py
 
