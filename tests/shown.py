@@ -1,11 +1,39 @@
 """One value of each kind that a user can be given, built on names of the test's choice."""
 
+import warnings
+
 import sympy as sp
 
 import cadlag as cl
 from cadlag import models, t
 
 NAMELESS = cl.CountingProcess("N")
+
+
+def regressions(name):
+    """The models whose fits are of a kind of their own are fitted."""
+    term = name.replace("`", "")
+    eyes = cl.datasets.retinopathy().to_frame()[:120].rename(columns={"age": term})
+    eyes = eyes.assign(id=range(120), start=0, source=name, target=[[name, "blind"][x] for x in eyes.event])
+    history, formula = cl.EventHistory.from_frame(eyes), f"`{term}`"
+    plain = (
+        *(models.Cox, models.AndersenGill, models.PrenticeWilliamsPeterson, models.WeiLinWeissfeld, models.FineGray),
+        *(models.CauseSpecificCox, models.MultistateCox, models.SemiMarkovCox, models.SemiMarkovTransformation),
+        *(models.AalenAdditive, models.ParametricHazards, models.Transformation),
+    )
+    fitted = [
+        *(models.SharedFrailty(formula, cluster="patient"), models.AcceleratedFailureTime(formula)),
+        *(models.BuckleyJames(formula), models.Beran(term), models.SmoothedCox("treated", term)),
+        *(models.CoxAalen("treated", formula), models.Landmark(1, models.Cox(formula))),
+    ]
+    with warnings.catch_warnings(action="ignore", category=cl.ConvergenceWarning):
+        fits = [model.fit(history) for model in fitted]
+    renewal = models.ModulatedRenewal(formula)
+    return [
+        *(*(model(formula) for model in plain), *fitted, *fits, fits[-1].predict(), fits[-1].predict().derivation),
+        *(fits[-1].test_proportional_hazards(), fits[-1].test_score_process(), fits[-2].test_no_effect()),
+        *(renewal, renewal.fit(cl.EventHistory.from_transitions(eyes, stop="time")), *(x.derivation for x in fitted)),
+    ]
 
 
 def gallery(name):
@@ -33,6 +61,7 @@ def gallery(name):
         models.MartingaleTest(cl.total(cl.integral(Z - cl.total(Y * Z) / cl.total(Y), N)).named(name), law),
     ]
     return [
+        *regressions(name),
         *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),
         *(law.filtration, N.jump_time(2), cl.censor(N, law, by=cl.Covariate("C", values=(0, 1), varying=True))),
         *(graph, graph.counts, graph.intensity_measure, P, cl.ProductIntegral(-A)),

@@ -29,6 +29,7 @@ from sympy.stats import LogNormal
 
 import cadlag as cl
 from cadlag import integral, t, total
+from cadlag.calculus.rowwise.reading import on_rows
 from cadlag.expressions import equations, nodes, posteriors
 
 Lambda, M = cl.doob_meyer(N, general)
@@ -44,6 +45,7 @@ WITH_EVERY_NODE = [
     cl.MarkovRenewalKernel.from_history(FOUR).R[0, 1],
     cl.log_likelihood(general) + (SHARED := cl.shared(LogNormal("W", 0, mu), by="home")),
     cl.project(cl.Law({N: SHARED}), cl.Filtration(N))[N],
+    cl.Process(on_rows(cl.Law({N: Y * alpha(t) * sp.exp(mu * Z)}), (mu,), (alpha,)).equations("exact").equations[0]),
 ]
 PARTS = {
     part for x in WITH_EVERY_NODE for part in x(t).atoms(nodes.Node, nodes.If, nodes.Reciprocal, equations.Equation)

@@ -232,7 +232,7 @@ def test_censoring_is_independent_unless_it_shares_the_frailty(frailty, holds):
         (lambda: project(Law({N: Gamma("V", 1, W)}), SEEN), cl.CannotDerive, "parameters alone"),
         (lambda: lower(Law({N: W})[N])(PATH, {theta: 1}), cl.CannotDerive, "project"),
         (lambda: cl.is_independent(N, Law({N: W}), SEEN | W, SEEN), ValueError, "knows all"),
-        (lambda: cl.fit(Law({N: W * alpha(t)}), PATH), cl.CannotDerive, "Piecewise"),
+        (lambda: cl.fit(Law({N: W * alpha(t) * (1 + t)}), PATH), cl.CannotDerive, "Piecewise"),
     ],
 )
 def test_what_cannot_be_projected_says_why(run, error, words):

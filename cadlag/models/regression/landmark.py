@@ -18,6 +18,7 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parts
+from cadlag.expressions.typesetting import prose
 from cadlag.filtrations.filtration import natural_filtration
 from cadlag.models.estimator import require_history
 from cadlag.models.predicting.subjects import factor_of
@@ -91,6 +92,9 @@ class Landmark:
     def derivation(self) -> Derivation:
         """That of the model."""
         return self.model.derivation  # type: ignore[no-any-return]
+
+    def _repr_latex_(self) -> str:
+        return f"{prose(f'From the landmark {self.at:g} on:')} {self.law._repr_latex_()}"
 
     def _times(self, history: EventHistory, column: str) -> Array:
         """Infinite where the column is empty."""

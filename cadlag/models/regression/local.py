@@ -149,6 +149,9 @@ class Beran:
         """The steps to each subject's influence."""
         return Estimator(self.expression).derivation
 
+    def _repr_latex_(self) -> str:
+        return self.expression._repr_latex_()
+
     def fit(self, history: EventHistory) -> "BeranFit":
         """The estimates on these data, at any value of the covariate."""
         require_history(history)._covariate(self.covariate)
