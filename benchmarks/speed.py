@@ -1,4 +1,7 @@
-"""Times cadlag beside its peers, on the same data and in one run. Exits with 1 if a target is missed."""
+"""Times cadlag beside its peers, on the same data and in one run. Exits with 1 if a target is missed.
+
+Arguments name the jobs to run, which by default are all.
+"""
 
 import importlib
 import os
@@ -174,6 +177,53 @@ def log_rank():
         yield "log-rank over survdiff", own / printed[0], 0.1
 
 
+def cohort(size, width):
+    """Normal covariates, with a third of the times censored. A third of the events have the second cause."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(size, width))
+    death, censoring = rng.exponential(np.exp(-x @ np.linspace(-0.3, 0.3, width))), rng.exponential(2, size)
+    frame = pd.DataFrame(x).add_prefix("x").assign(time=np.minimum(death, censoring), event=1 * (death <= censoring))
+    return frame.assign(cause=frame.event * (1 + (frame.index % 3 == 0))), " + ".join(frame.columns[:width])
+
+
+def cox():
+    def ours(frame):
+        return cl.models.Cox(formula).fit(cl.EventHistory.from_frame(frame)).std_errors
+
+    frame, formula = cohort(200_000, 10)
+    own, peer = (
+        best_of(7, partial(ours, frame)),
+        best_of(7, lambda: survival.coxph(f"Surv(time, event) ~ {formula}", frame)),
+    )
+    yield "Cox, s", own, None
+    yield "Cox, survival, s", peer, None
+    yield "Cox over survival", own / peer, 0.5
+    for rows in (frame, cohort(2_000_000, 10)[0]):
+        yield f"Cox, µs a row at {len(rows):,}", best_of(3, partial(ours, rows)) / len(rows) * 1e6, None
+        yield "Cox, peak memory over the design's", peak_megabytes(partial(ours, rows)) * 1e6 / (80 * len(rows)), 5
+
+
+def additive_and_subdistribution():
+    def aalen(frame):
+        curves = cl.models.AalenAdditive(formula).fit(cl.EventHistory.from_frame(frame)).cumulative
+        return [(curve(1), curve.std_error(1)) for curve in curves.values()][1]
+
+    def fine_gray(frame):
+        fit = cl.models.FineGray(formula).fit(cl.EventHistory.from_frame(frame, event="cause"))
+        return fit.params["x0"], fit.std_errors["x0"]
+
+    frame, formula = cohort(10_000, 5)
+    printed = in_r("regression.R", frame)
+    for name, ours, theirs in (("Aalen", aalen, printed[:3]), ("Fine–Gray", fine_gray, printed[3:])):
+        yield f"{name}, s", (own := best_of(5, partial(ours, frame))), None
+        if theirs:
+            np.testing.assert_allclose(ours(frame), theirs[1:], rtol=1e-4)
+            yield f"{name} in R, s", theirs[0], None
+            yield f"{name} over R", own / theirs[0], 1
+        for size in (100_000, 1_000_000):
+            yield f"{name}, µs a row at {size:,}", best_of(2, partial(ours, cohort(size, 5)[0])) / size * 1e6, None
+
+
 def reading():
     rng, n = np.random.default_rng(0), 200_000
     entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1500, n), "D")
@@ -199,7 +249,8 @@ def imports():
 def main():
     warnings.simplefilter("ignore")
     missed = False
-    for job in (tour_derivations, kaplan_meier, aalen_johansen, hawkes, log_rank, reading, imports):
+    jobs = (tour_derivations, kaplan_meier, aalen_johansen, hawkes, log_rank, cox, additive_and_subdistribution)
+    for job in (x for x in (*jobs, reading, imports) if x.__name__ in sys.argv or len(sys.argv) == 1):
         for name, value, target in job():
             verdict = "" if target is None else f"target {target}" + ", MISSED" * (value > target)
             print(f"{name:52} {value:8.3f}  {verdict}")

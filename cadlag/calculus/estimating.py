@@ -294,6 +294,18 @@ class Likelihood:
         return Derivation(tuple(self._lines()), notation)
 
 
+def with_sandwich(derivation: Derivation) -> Derivation:
+    """The same steps, with the limit that rests on each independent subject's or cluster's part Uᵢ of U."""
+    inverse, squares = shown("inverse", _word("I")), _word("Σ Uᵢ Uᵢᵀ")
+    sandwich = shown("normal", shown("dot", shown("dot", inverse, squares), shown("transpose", inverse)))
+    steps = [step for step in derivation.steps if not step.rule.startswith("limit")]
+    if any(step.rule.startswith("slope") for step in steps):
+        steps.append(Step("limit", shown("less", _word("θ̂"), _word("θ")), sandwich, "≈"))
+    else:
+        steps.append(Step("limit", _word("error"), shown("normal", _word("Σ influence²")), "≈"))
+    return attrs.evolve(derivation, steps=tuple(steps))
+
+
 def is_nonnegative(x: sp.Expr) -> bool:
     return bool(x.xreplace({s: sp.Dummy(real=True) for s in parts(x, sp.Symbol) if s.is_real is None}).is_nonnegative)
 

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from cadlag.calculus.estimating import with_sandwich
 from cadlag.calculus.projection import as_observed
 from cadlag.calculus.semiparametric import Ties
 from cadlag.data.columns import Array, column_name
@@ -133,7 +134,7 @@ class Fit(Tabled):
     @property
     def derivation(self) -> Derivation:
         """The risk process, the jump process, the compensator, the estimating equation and the limit."""
-        return self._problem.derivation
+        return with_sandwich(self._problem.derivation) if self.robust else self._problem.derivation
 
     @property
     def converged(self) -> bool:

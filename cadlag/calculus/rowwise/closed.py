@@ -48,8 +48,13 @@ EARLIER, EVENTS, LAST = (_variable(name, nonnegative=True) for name in ("n_befor
 
 def reading_of(key: sp.Expr, when: str) -> sp.Dummy:
     """A clock "now", or at the "entry" or the "end" of a row. The clocks are t and the cumulative baselines."""
-    stem = "T" if key == t else f"∫{name_of(key)}"
-    return _variable(stem if when == "now" else f"{stem}({when})")
+    if key == t:
+        return _variable("T" if when == "now" else f"T({when})")
+    name = name_of(key)
+    stem = name if isinstance(key, Hazard) else f"A{name[5:]}" if name.startswith("alpha") else f"B_{name}"
+    return sp.Dummy(
+        stem if when == "now" else f"{stem}({when})", dummy_index=922 + isinstance(key, Hazard), positive=True
+    )
 
 
 @attrs.frozen(eq=False)
@@ -73,6 +78,8 @@ class Closed:
         return sp.Add(*(gate * over_row(x, self.keys) for _, gate, x in self.primitives))
 
     def lines(self) -> Iterator[Step]:
+        for key in (key for key in self.keys if not isinstance(key, Hazard)):
+            yield Step("cumulative baseline", reading_of(key, "now"), Stieltjes(key, t))
         for counts, _, primitive in self.primitives:
             rate = sp.Add(
                 *(shown("against", self.rates[n], shown("d", reading_of(self.clock[n], "now"))) for n in counts)

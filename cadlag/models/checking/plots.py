@@ -209,8 +209,8 @@ def _cox_snell(errors: Errors, ax: Axes | None) -> Axes:
 def plot_paths(paths: dict[Any, tuple[Array, Array]], name: str, unit: str | None, term: Any, ax: Axes | None) -> Axes:
     """The first path is the one observed, and the rest are draws under the hypothesis."""
     ax, (times, values) = axes(ax, 5.6, 4.2), paths[term]
-    null = ax.plot(times, values[1:].T, color="0.75", linewidth=0.6, drawstyle="steps-post")
-    seen = ax.plot(times, values[0], color=COLOURS[0], linewidth=1.8, drawstyle="steps-post")
+    null = ax.plot(times, values[1:].T, "-", color="0.75", linewidth=0.6, drawstyle="steps-post")
+    seen = ax.plot(times, values[0], "-", color=COLOURS[0], linewidth=1.8, drawstyle="steps-post")
     legend(ax, [seen[0], null[0]], ["observed", "under the hypothesis"])
     ax.set(xlabel=time_label(unit), ylabel=name)
     return ax

@@ -190,12 +190,33 @@ def _occupation(errors: Errors, subject: Subject, initial: Any) -> Curves:
             formula = shown("convolved", shown("all powers", Name(Str("Q̂"))), Name(Str("Ĝ")))
         quantities = [Occupied(chain, j) for j in range(len(states))]
     rows = followed(errors, subject, list(edges.values()), on_clock=False)
+    if clock == "sojourn":
+        rows = _since_arrival(errors, t - plain(StateGraph(list(edges)).age), list(chances), subject.s) or rows
     scale: Any = "log-log" if errors.problem.rises else "linear"
     curves = (
         Predicted.of(x, shown("entry", formula, Name(Str(str(state)))), errors, rows, "probability", scale)
         for x, state in zip(quantities, states, strict=True)
     )
     return Curves("state", dict(zip(states, curves, strict=True)))
+
+
+def _since_arrival(errors: Errors, arrival: sp.Expr, states: list[Any], s: float) -> Followed | None:
+    """The subjects' follow-up from when they had first spent the time s in one of these states."""
+    history = errors.problem.observed
+    assert history._source is not None
+    assert history._entry is not None
+    reached, origins = errors.kept["rows"].values(arrival) + s, np.full(history.n_subjects, np.inf)
+    inside = np.array([x in states for x in history.states])[history._source] & (history._time > reached)
+    np.minimum.at(origins, history._subjects[inside], reached[inside])
+    if not len(rows := np.flatnonzero(history._time > (origin := origins[history._subjects]))):
+        return None
+    time, entry = ((x - origin)[rows] for x in (history._time, history._entry))
+    code = np.sign(history._code[rows])
+    return Followed(
+        attrs.evolve(
+            history._take(rows), causes=(1,), code=code, time=time, entry=np.maximum(entry, 0), states=(), source=None
+        )
+    )
 
 
 def _require_fixed(subject: Subject) -> None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import attrs
 import sympy as sp
 
+from cadlag.calculus.estimating import with_sandwich
 from cadlag.calculus.projection import as_observed
 from cadlag.calculus.rowwise.reading import on_rows
 from cadlag.calculus.semiparametric import Ties, estimating
@@ -85,6 +86,10 @@ class Regression:
     @property
     def derivation(self) -> Derivation:
         """The steps from the law to the estimating equation and its limit, for data with no ties."""
+        robust, cluster = self._variance
+        return with_sandwich(self._steps()) if robust or cluster is not None else self._steps()
+
+    def _steps(self) -> Derivation:
         law = as_observed(self._write(draft := Draft(None)))
         functions, symbols = map(tuple, sp.sift(draft.labels, _is_function, binary=True))
         reading: Any = on_rows(law, symbols, functions, True)

@@ -277,6 +277,7 @@ def _derivation(law: Law) -> Derivation:
         Step("Kaplan–Meier on the residuals", Name(Str("Ŝ")), plain(_KAPLAN_MEIER.expression)),
         Step("completed residual", completed, event * r + (1 - event) * tail),
         Step("estimating equation", U, shown("sum of", Z * completed)),
+        Step("slope, by differences", Name(Str("I")), shown("minus slope", U, Name(Str("θ")))),
     )
     return Derivation((*law.derivation.steps, *steps))
 
@@ -315,9 +316,7 @@ class BuckleyJames(Regression):
     def _variance(self) -> tuple[bool, Any]:
         return True, self.cluster
 
-    @property
-    def derivation(self) -> Derivation:
-        """The steps from the law to the estimating equation."""
+    def _steps(self) -> Derivation:
         return _derivation(self.law)
 
     def _prepared(self, history: EventHistory) -> EventHistory:

@@ -29,13 +29,13 @@ from cadlag.processes.primitives import Covariate
 
 _MOST_GROUPS = 12
 #: 1 on the rows of the data, and 0 on those that follow a competing event.
-_FREE = "event-free"
+_FREE = "(event-free)"
 
 
 def _carried(group: int) -> tuple[Any, sp.Expr]:
     """G, and the covariate that is 1/G(T−) on the row after a competing event at T."""
     number = f"_{group + 1}" * bool(group)
-    return sp.Function(f"G{number}"), plain(Covariate(f"1/G{number}(T−)"))
+    return sp.Function(f"Ĝ{number}"), plain(Covariate(f"(1/Ĝ{number} at T)"))
 
 
 @attrs.frozen(eq=False, slots=False)

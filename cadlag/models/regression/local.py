@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_PLACE, _REACH = sp.Symbol("x", real=True), sp.Symbol("b", positive=True)
+_PLACE, _REACH = sp.Symbol("x_0", real=True), sp.Symbol("b", positive=True)
 
 
 def _require_bandwidth(bandwidth: Any) -> Any:
@@ -141,7 +141,7 @@ class Beran:
 
     @property
     def expression(self) -> Process:
-        """Ŝ, in the symbols x and b."""
+        """Ŝ, in the symbols x₀ and b."""
         return ProductIntegral(-self._hazard).named("Ŝ")
 
     @property
@@ -290,7 +290,7 @@ class _Local(Comparisons):
 
 def _localised(plain_steps: Derivation, covariate: str, kernel: Kernel) -> Derivation:
     u = (plain(Covariate(covariate)) - _PLACE) / _REACH
-    first = Step("weight in each sum Σ, for an event at x", Name(Str("W")), indicator(u**2 <= 1) * KERNELS[kernel](u))
+    first = Step("weight in each sum Σ, for an event at x₀", Name(Str("W")), indicator(u**2 <= 1) * KERNELS[kernel](u))
     return attrs.evolve(plain_steps, steps=(first, *plain_steps.steps))
 
 
@@ -364,9 +364,7 @@ class SmoothedCox(Stratified):
         call = sp.Function("alpha")(t, *self._strata, plain(Covariate(self.covariate)))
         return Law._from_table(law._table.xreplace({call: call.func(*call.args[:-1])}))
 
-    @property
-    def derivation(self) -> Derivation:
-        """Those of Cox's model, with a weight in each sum."""
+    def _steps(self) -> Derivation:
         return _localised(
             Cox(self.formula, strata=self.strata, event=self.event).derivation, self.covariate, self.kernel
         )

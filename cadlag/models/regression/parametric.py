@@ -151,7 +151,7 @@ class AcceleratedFailureTime(_Parametric):
         mean = (draft.intercept(-_log_rate(draft.history, self.event)) if terms.has_intercept else 0) + draft.predictor(
             terms
         )
-        power = 1 if self.distribution == "exponential" else sp.exp(-self._by_stratum(draft, "sigma", "log scale"))
+        power = 1 if self.distribution == "exponential" else sp.exp(-self._by_stratum(draft, "kappa", "log scale"))
         x = sp.exp((sp.log(t) - mean) * power)
         return Law(
             {N: Y * (power / t * x * error_hazard(_ERRORS[self.distribution])(x)).replace(sp.log, _log_of_power)}
