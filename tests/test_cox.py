@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -191,7 +192,9 @@ def test_units_and_origins_change_nothing(model):
     assert [*far(later), *far.std_error(later)] == pytest.approx([*plain(TIMES), *plain.std_error(TIMES)], rel=1e-4)
 
 
-@pytest.mark.parametrize("model", [Cox, models.Transformation, models.AcceleratedFailureTime, models.FineGray])
+@pytest.mark.parametrize(
+    "model", [Cox, models.Transformation, models.AcceleratedFailureTime, models.FineGray, models.BuckleyJames]
+)
 def test_an_infinite_coefficient_is_named(model):
     with pytest.warns(cl.ConvergenceWarning, match="Infinite estimate: spared"):
         fit = model("Z + spared").fit(read(TIED.assign(spared=(TIED.event == 0) & (TIED.G == 1))))
@@ -216,6 +219,12 @@ def test_a_named_model_runs_its_own_law():
         (lambda: Cox("Z", ties="none"), ValueError, "efron"),
         (lambda: Cox("Z", time_varying={"z2": t}), ValueError, "not a term"),
         (lambda: Cox("Z", time_varying={"Z": [3, 1]}), ValueError, "rise"),
+        (lambda: Cox("factor(G)"), ValueError, r"C\(name"),
+        (lambda: Cox("Z", time_varying={"Z": [99]}).fit(LATE), cl.DataError, "no event at t > 99"),
+        (lambda: Cox("I(Z - Z.mean())").fit(LATE).predict({"Z": 1}), cl.DataError, "other rows"),
+        (lambda: Cox("I(Z > np.median(Z))").fit(LATE).predict({"Z": 1}), cl.DataError, "other rows"),
+        (lambda: Cox("Z").fit(LATE).predict(s=99), ValueError, "Follow-up ends"),
+        (lambda: models.ModulatedRenewal("age").fit(INFECTIONS), cl.DataError, "PrenticeWilliamsPeterson"),
         (lambda: Cox("Z").fit(TIED), TypeError, "from_frame"),
         (lambda: Cox("Zz").fit(LATE), cl.DataError, "no column 'Zz'"),
         (lambda: Cox("Z + time").fit(LATE), cl.DataError, "no covariate"),
@@ -229,7 +238,7 @@ def test_a_named_model_runs_its_own_law():
         (lambda: Cox("Z").fit(read(TIED.assign(event=0))), cl.DataError, "no event"),
         (lambda: Cox("Z").fit(read(event="cause")), cl.DataError, "several causes"),
         (lambda: Cox("site").fit(LATE).predict({"site": "sout"}), cl.DataError, "Did you mean 'south'"),
-        (lambda: Cox("C(G)").fit(LATE).predict({"G": 2}), cl.DataError, "does not suit"),
+        (lambda: Cox("C(G)").fit(LATE).predict({"G": 2}), cl.DataError, "level that the data lacked"),
         (lambda: Cox("G + Z").fit(LATE).predict({"G": 1}), cl.DataError, "no column 'Z'"),
         (lambda: Cox("Z", strata="site").fit(LATE).predict({"Z": 0, "site": "east"}), cl.DataError, "no stratum"),
         (lambda: models.PrenticeWilliamsPeterson("Z").fit(LATE), cl.DataError, "id="),
@@ -241,3 +250,35 @@ def test_a_named_model_runs_its_own_law():
 def test_bad_calls_name_the_cure(run, error, words):
     with pytest.raises(error, match=words):
         run()
+
+
+def test_a_term_is_tested_however_it_is_spelt_and_on_all_causes():
+    assert Cox("bs(Z,df=4)").fit(LATE).test("bs(Z,df=4)").df == 4
+    assert models.CauseSpecificCox("site + Z").fit(read(event="cause")).test("site").df == 4
+    scaled, plain = (Cox(x).fit(LATE).predict({"Z": 1})(5) for x in ("scale(Z)", "Z"))
+    assert scaled == pytest.approx(plain)
+
+
+def test_a_risk_set_that_empties_early_does_not_end_the_test_of_proportional_hazards():
+    rows = pd.DataFrame({"entry": [0, *[2] * 6], "time": [1, 3, 4, 5, 6, 7, 8], "event": 1, "x": [0, 1, 0, 0, 1, 1, 0]})
+    found, expected = (Cox("x").fit(read(x, entry="entry")).test_proportional_hazards() for x in (rows, rows[1:]))
+    assert found.statistic == pytest.approx(expected.statistic)
+
+
+def test_a_bootstrap_keeps_baselines_apart_and_fails_a_sample_that_lost_a_level():
+    model = models.CauseSpecificCox("Z", strata="G")
+    table = cl.bootstrap(read(event="cause"), model, 3, times=[5], progress=False).summary()
+    assert sum("cumulative baseline" in str(name) for name in table.index) == 4
+    rare = read(TIED.assign(g=["a"] * 2 + ["b", "c"] * 39, event=1))
+    with warnings.catch_warnings(action="ignore"):
+        failed = cl.bootstrap(rare, Cox("g"), 30, progress=False).summary().failed
+    assert failed.min() == failed.max() > 0
+
+
+@pytest.mark.filterwarnings("ignore:The iteration")
+@pytest.mark.parametrize("model", [Cox, models.AalenAdditive, models.BuckleyJames])
+def test_a_predicted_median_is_where_the_curve_first_passes_a_half(model):
+    curve = model("X").fit(read(UNTIED)).predict({"X": 0.2})
+    median = curve.quantile(0.5)
+    assert curve(np.linspace(0, median.value * (1 - 1e-9), 500)).min() > 0.5 >= curve(median.value)
+    assert median.lower < median.value < median.upper

@@ -273,3 +273,14 @@ def test_the_semi_markov_transformation_model_is_the_maximum_of_its_mixture():
     moved = logistic.cdf(fit.params.iloc[2]) * odds / (1 + odds)
     assert cl.lower(fit.kernel({"X": 1}).Q)()(0.5)[0, 2] == pytest.approx(moved)
     assert fit.predict({"X": 1})["c"](0.5) == pytest.approx(moved)
+
+
+def test_awkward_data_for_a_parametric_baseline():
+    model = models.ParametricHazards("Z", baseline="piecewise", breaks=[6])
+    assert model.fit(read(TIED.assign(Z=TIED.Z + 5000))).params["Z"] == pytest.approx(
+        model.fit(read()).params["Z"], rel=1e-4
+    )
+    shaped = [models.ParametricHazards("Z"), models.ParametricHazards("Z", baseline="gompertz")]
+    for model in (*shaped, models.AcceleratedFailureTime("Z", distribution="lognormal")):
+        with pytest.raises(cl.DataError, match="Every event is at the last time, 5"):
+            model.fit(read(TIED.assign(time=5)))

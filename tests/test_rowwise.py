@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from cohorts import TIED, UNTIED, read
+from cohorts import TIED, UNTIED, by_reweighting, read
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from objects import G, N, Y, Z, alpha
@@ -127,3 +127,20 @@ def test_the_plots_draw_what_they_say():
     points = fit.plot_check("functional form", "Z").lines[1].get_ydata()
     assert sorted(points) == pytest.approx(sorted(fit.residuals()))
     assert fit.plot_check("cox-snell").get_xlabel() == "Cox–Snell residual"
+
+
+def test_laws_that_the_general_compiler_fits_predict_too():
+    history, times = read(UNTIED), np.array([0.4, 1])
+    plain = cl.fit(Law({N: Y * alpha(t)}), history).predict(kind="cumulative hazard")
+    assert plain(times) == pytest.approx(cl.models.NelsonAalen().fit(history)(times))
+    law = Law({N: Y * (alpha(t) + b * Z)})
+
+    def survival(rows, **options):
+        return cl.fit(law, read(rows, weight="w"), **options).predict({"Z": 0.7})
+
+    fit, curve = cl.fit(law, history), survival(UNTIED.assign(w=1), robust=True)
+    assert curve(times) == pytest.approx(np.exp(-fit.cumulative["alpha"](times) - 0.7 * fit.params["b"] * times))
+    moved = by_reweighting(lambda rows: survival(rows)(times), UNTIED, [1, 2], step=1e-3)
+    assert curve.influence(times)[1:3] == pytest.approx(moved, rel=1e-4)
+    centred = cl.fit(law, read(UNTIED.assign(Z=UNTIED.Z - 0.7))).cumulative["alpha"]
+    assert fit.predict({"Z": 0.7}).std_error(times) == pytest.approx(curve(times) * centred.std_error(times))

@@ -226,22 +226,30 @@ class Likelihood:
         design, jumps = self._design(block), self._jumps(block)
         return [jumps, Stieltjes(Solved(design, design[0], -1), jumps)]
 
-    def cumulative_variance(self, key: sp.Expr, covariance: Any, inverse_slope: Any) -> sp.Expr:
-        """[B̂], and by the delta method what θ̂ adds, given its covariance and A⁻¹."""
-        own, slopes = self._increments[key], sp.Matrix(self._slopes(self.cumulative[key]))
-        variance = self.own_variation(key)
+    def weighted_sum(self, weights: dict[sp.Expr, sp.Expr]) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        """Σ ∫ W dB̂ for weights on some baselines. When θ is known, each subject's part of it, and of its error."""
+
+        def against(x: sp.Expr, weight: sp.Expr) -> sp.Expr:
+            return x if weight == 1 else Stieltjes(weight, x)
+
+        own, error = [], []
+        for block in (block for block in self.blocks if weights.keys() & set(baselines_of(block))):
+            vector = [weights.get(key, sp.S.Zero) for key in baselines_of(block)]
+            own += [row.residual(Likelihood._projected(self, row, block, vector)) for row in block]
+            error.append(self.baseline_influence(block, vector))
+        return sp.Add(*(against(self.cumulative[key], x) for key, x in weights.items())), sp.Add(*own), sp.Add(*error)
+
+    def variance_of(
+        self, estimate: sp.Expr, own: sp.Expr, known: sp.Expr, covariance: Any, inverse_slope: Any
+    ) -> sp.Expr:
+        """The variance for a known θ, and by the delta method what θ̂ adds, given its covariance and A⁻¹."""
         if not self.symbols:
-            return variance
+            return known
+        slopes = sp.Matrix(self._slopes(estimate))
         if self.objective is None:  # a score is orthogonal to the baseline's error, and other equations need not be
             cross = sp.Matrix([Total(covariation(own, x)) for x in self._martingales])
-            variance += 2 * (slopes.T * inverse_slope * cross)[0]
-        return variance + (slopes.T * covariance * slopes)[0]
-
-    def cumulative_influence(self, key: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
-        """Each subject's part of the error of B̂ when θ is known, and the derivatives of B̂ in θ."""
-        (block,) = (block for block in self.blocks if key in baselines_of(block))
-        unit = [sp.Integer(other == key) for other in baselines_of(block)]
-        return self.baseline_influence(block, unit), self._slopes(self.cumulative[key])
+            known += 2 * (slopes.T * inverse_slope * cross)[0]
+        return known + (slopes.T * covariance * slopes)[0]
 
     @cached_property
     def fitted(self) -> dict[Count, sp.Expr]:

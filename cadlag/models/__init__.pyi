@@ -15,15 +15,16 @@ from .hypotheses import HypothesisTest, TermTests
 from .multistate import AalenJohansen, MultistateFit
 from .recurrent import MeanFunction
 from .regression.additive import AalenAdditive, CoxAalen
+from .regression.beran import Beran, BeranFit
 from .regression.buckley_james import BuckleyJames, BuckleyJamesFit
 from .regression.cox import AndersenGill, Cox, PrenticeWilliamsPeterson, WeiLinWeissfeld
 from .regression.fine_gray import FineGray
 from .regression.fits import RegressionFit
 from .regression.frailty import FrailtyFit, SharedFrailty
 from .regression.landmark import Landmark
-from .regression.local import Beran, BeranFit, SmoothedCox, SmoothedCoxFit
 from .regression.parametric import AcceleratedFailureTime, AcceleratedFit, ParametricHazards
 from .regression.renewal import ModulatedRenewal, RenewalFit, SemiMarkovCox, SemiMarkovTransformation
+from .regression.smoothed_cox import SmoothedCox, SmoothedCoxFit
 from .regression.states import CauseSpecificCox, MultistateCox
 from .regression.transformation import Transformation
 from .results import Estimate

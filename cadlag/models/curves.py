@@ -190,6 +190,16 @@ class Curve(Tabled):
         return smoothed(self, bandwidth, kernel, window, boundary)
 
     @property
+    def _step_times(self) -> Array:
+        """The times at which it may jump."""
+        return self._path._grid.times
+
+    @property
+    def _is_chance(self) -> bool:
+        """Whether it estimates a survival or an incidence, though it may now and then step back."""
+        return False
+
+    @property
     def _falls(self) -> bool:
         return bool(self(-1) == 1 and self(self._end) < 1)
 
@@ -204,11 +214,12 @@ class Curve(Tabled):
         """
         if np.ndim(p) or not 0 < p < 1:
             raise ValueError(f"p is one number between 0 and 1, such as 0.5 for the median, and got {p!r}.")
-        times = self._path._grid.times
+        times = self._step_times
         values, start = self(times), self(-1)
         steps = np.diff(values, prepend=start)
-        falls = start == 1 and (steps < _ROUNDING).all()
-        if not falls and not (start == 0 and (steps > -_ROUNDING).all() and self.estimator.transform == "log-log"):
+        falls = start == 1 and (self._is_chance or (steps < _ROUNDING).all())
+        rises = start == 0 and (steps > -_ROUNDING).all() and self.estimator.transform == "log-log"
+        if not (falls or rises or self._is_chance):
             raise ValueError(
                 f"Quantiles are those of a survival curve or an incidence, and not of a {self.estimator.name}."
             )

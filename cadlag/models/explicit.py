@@ -10,16 +10,18 @@ import sympy as sp
 
 from cadlag.calculus.estimating import Likelihood, Table, name_of
 from cadlag.calculus.forms import baselines_of, is_multiplicative
-from cadlag.calculus.likelihood import atom
+from cadlag.calculus.likelihood import atom, covariation
+from cadlag.calculus.rowwise.reading import Compared, on_rows
 from cadlag.calculus.semiparametric import PartialLikelihood
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import Hazard, Stack
+from cadlag.expressions.nodes import Count, Hazard, Stack, Stieltjes, Total
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.models.baselines import Baseline
+from cadlag.models.curves import Curve
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator
 from cadlag.models.influence import Influence
@@ -27,11 +29,12 @@ from cadlag.models.maximising import Point
 from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Formula, Lowered
 from cadlag.models.predicting.subjects import Subject
+from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.solving import Problem
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
 from cadlag.numeric.grid import Grid
-from cadlag.numeric.lowering import Path, lower
+from cadlag.numeric.lowering import lower
 from cadlag.numeric.own.division import divide_work
 from cadlag.numeric.own.refining import FULL, ROUGH
 from cadlag.numeric.running import Runner
@@ -143,28 +146,75 @@ class Explicit(Problem):
         return Diagnostics(self.law, self.equations.fitted, self.history, params)
 
     def cumulative(self, errors: Errors) -> dict[Any, Any]:
-        equations, curves, size = self.equations, {}, len(self.symbols)
-        bread, covariance = (sp.Matrix(size, size, lambda j, k: sp.Dummy(f"{x}_{j + 1}{k + 1}")) for x in "AC")  # noqa: B023
-        numbers = np.nan_to_num([errors.bread, errors.covariance]).ravel().tolist()
-        params = errors.params | dict(zip([*bread, *covariance], numbers, strict=True)) if equations.blocks else {}
+        equations, curves = self.equations, {}
         rising = {key for block in filter(is_multiplicative, equations.blocks) for key in block[0].exposures}
         for key, estimate in equations.cumulative.items():
             name = name_of(key) if isinstance(key, Hazard) else f"cumulative {name_of(key)}"
-            if not size and isinstance(key, Hazard) and len(rising) == len(equations.cumulative):
-                estimator = Estimator(estimate, self.law, name=name)  # whose variance allows for atoms
-            else:
-                variance = Process._of(equations.cumulative_variance(key, covariance, bread), equations.derivation)
-                estimator = Baseline(estimate, variance, self.law, name, "log" if key in rising else "linear")
-            curve = estimator._fit(self.history, params)
-            if isinstance(estimator, Baseline) or errors.robust:
-                influence = partial(self._influence, errors, curve._path, key)
-                curve = attrs.evolve(curve, find_influence=influence, refit=None, scale=None)
-            curves[name_of(key)] = attrs.evolve(curve, variance=curve._influence) if errors.robust else curve
+            _, own, error = equations.weighted_sum({key: sp.S.One})
+            parts = estimate, own, error, equations.own_variation(key)
+            curves[name_of(key)] = self._curve(errors, *parts, name, "log" if key in rising else "linear")
+            if (
+                not (self.symbols or errors.robust)
+                and isinstance(key, Hazard)
+                and len(rising) == len(equations.cumulative)
+            ):
+                curves[name_of(key)] = Estimator(estimate, self.law, name=name)._fit(
+                    self.history, errors.params
+                )  # with atoms
         return curves
 
-    def _influence(self, errors: Errors, estimate: Path, key: sp.Expr) -> Influence:
-        own, slopes = self.equations.cumulative_influence(key)
-        return Influence(estimate, errors.cluster, own, slopes, errors.shifts, centred=False)
+    def _curve(
+        self, errors: Errors, estimate: sp.Expr, own: sp.Expr, error: sp.Expr, known: sp.Expr, name: str, scale: Any
+    ) -> Curve:
+        """At a known θ, ``own`` is a subject's part, ``error`` its influence, ``known`` the variance."""
+        equations, size = self.equations, len(self.symbols)
+        bread, covariance = (sp.Matrix(size, size, lambda j, k: sp.Dummy(f"{x}_{j + 1}{k + 1}")) for x in "AC")  # noqa: B023
+        numbers = np.nan_to_num([errors.bread, errors.covariance]).ravel().tolist()
+        params = errors.params | dict(zip([*bread, *covariance], numbers, strict=True))
+        variance = Process._of(equations.variance_of(estimate, own, known, covariance, bread), equations.derivation)
+        curve = Baseline(estimate, variance, self.law, name, scale)._fit(self.history, params)
+        parts = curve._path, errors.cluster, error, equations._slopes(estimate), errors.shifts
+        curve = attrs.evolve(curve, find_influence=partial(Influence, *parts, centred=False), refit=None, scale=None)
+        return attrs.evolve(curve, variance=curve._influence) if errors.robust else curve
+
+    def predicted(self, errors: Errors, subject: Subject, counts: Sequence[Count], kind: str) -> Curve | None:
+        """With Λ̂ = Σ ∫ D dB̂, and any part that holds no unknown function, written for this subject."""
+        if not self.has_baselines:
+            return None
+        equations, weights = self.equations, dict[sp.Expr, sp.Expr]()
+        rest = [subject.compensator(x, count) for count, x in equations.parametric.items() if count in counts]
+        for row in (row for block in equations.blocks for row in block if row.count in counts):
+            rest += [subject.compensator(Stieltjes(x, measure), row.count) for measure, x in row.offset.items()]
+            for key, x in row.exposures.items():
+                weights[key] = weights.get(key, 0) + subject.rate(x, row.count)
+        estimate, own, error = equations.weighted_sum(weights)
+        estimate, parts = estimate + sp.Add(*rest), (own, error, Total(covariation(own, own)))
+        hazard = self._curve(errors, estimate, *parts, "cumulative hazard", "linear")
+        if kind == "cumulative hazard":
+            return hazard
+        slope = sp.exp(-estimate) * (-1 if kind == "survival" else 1)
+        chance = sp.exp(-estimate) if kind == "survival" else 1 - sp.exp(-estimate)
+        estimator = Baseline(chance, hazard.estimator.variance * slope**2, self.law, kind, "linear")
+        shifted = attrs.evolve(
+            hazard._influence, estimate=hazard._path._of(chance), given=slope * error, slopes=equations._slopes(chance)
+        )
+        variance = shifted if errors.robust else hazard._path._of(plain(estimator.variance))
+        return attrs.evolve(
+            hazard,
+            estimator=estimator,
+            path=shifted.estimate,
+            variance=variance,
+            find_influence=partial(attrs.evolve, shifted),
+        )
+
+    @cached_property
+    def for_prediction(self) -> Problem:
+        """The same law on risk sets, if it is only for its atoms' variances that it was kept here."""
+        keys = (key for block in self.equations.blocks for key in baselines_of(block))
+        functions = tuple(key if isinstance(key, Hazard) else key.func for key in keys)
+        if self.symbols or not isinstance(reading := on_rows(self.law, (), functions, True), Compared):
+            return self
+        return Comparisons(self.law, (), self.history, self.known, {}, reading, "breslow")
 
     def baselines(self, theta: Array) -> Baselines:
         return Baselines.none(len(theta))
@@ -172,9 +222,8 @@ class Explicit(Problem):
     def cumulative_hazard(self, errors: Errors, subject: Subject, counts: Sequence[Any]) -> Formula:
         if self.has_baselines or atom(sp.Add(*self.equations.parametric.values())) != 0:
             raise CannotDerive(
-                "Predictions need a continuous law that is parametric, or whose every term is a baseline times a "
-                "function of covariates with parameters. Lower the formula that you need, with fit.values and "
-                "fit.cumulative as params."
+                "This prediction needs a continuous law that is parametric, or whose every term is a baseline times a "
+                "function of covariates. Lower the formula that you need, with fit.values and fit.cumulative as params."
             )
         x = sp.Add(*(subject.compensator(self.equations.parametric[count], count) for count in counts))
         return Formula.of(Lowered(x, errors), x)

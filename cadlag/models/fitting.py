@@ -225,6 +225,11 @@ class Fit(Tabled):
     def _errors(self) -> Errors:
         return Errors(self._problem, self._solution.theta, *self._parts, self.robust, self._grouping, self._params)
 
+    @cached_property
+    def _predicting(self) -> Errors:
+        problem = self._problem.for_prediction
+        return self._errors if problem is self._problem else attrs.evolve(self._errors, problem=problem)
+
     @property
     def _grouping(self) -> Hashable:
         return self._problem.cluster if self._cluster is None else self._cluster
@@ -285,14 +290,14 @@ class Fit(Tabled):
         return ShownDict(found) if isinstance(next(iter(found.values())), Curves) else Curves(by, found)
 
     def _predicted(self, subject: Subject, kind: quantities.Kind | None, initial: Any, event: Any) -> Any:
-        return quantities.predicted(self._errors, subject, kind, initial, event)
+        return quantities.predicted(self._predicting, subject, kind, initial, event)
 
     def kernel(self, covariates: Any = None) -> MarkovRenewalKernel:
         """The kernel of one subject with fixed covariates, for a law whose baselines run on the sojourn clock."""
         subjects = self._subjects(covariates, None, 0, 0)[1]
         if len(subjects) > 1:
             raise ValueError(f"A kernel is that of one subject, and got {len(subjects)}. Pass one row of covariates.")
-        return quantities.kernel(self._errors, *subjects.values())
+        return quantities.kernel(self._predicting, *subjects.values())
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each parameter, or with none the cumulative curves at a few times.
@@ -349,6 +354,8 @@ class Fit(Tabled):
             uses the score's predictable variation, or with atoms or Efron's rule the observed information.
         """
         problem, theta = self._problem, self._theta
+        if not len(theta):
+            raise CannotDerive("The fit has no parameter to test. For an additive effect use test_no_effect().")
         has_ratio = problem.has_objective and not self.robust
         method = method or ("likelihood ratio" if has_ratio else "wald")
         if method not in _TESTS:

@@ -32,7 +32,7 @@ def independent_parts(history: EventHistory, each: Array, cluster: Hashable, lea
     if (count := weights.sum() if cluster is None else codes.max() + 1) < least:
         raise DataError(
             f"A robust variance needs more independent subjects or clusters than the {count:g} here. "
-            "Use the law's own variance."
+            + ("Use the law's own variance." if history._weight is None else "Weights are frequencies: scale them up.")
         )
     if cluster is None:
         return np.asarray(np.sqrt(weights) * each)

@@ -225,7 +225,7 @@ def search(
     for first in _starts(objective, signs, given, *scales):
         found.append(climb(objective, signs, events, first, rough=rough))
         top = max(x.point.value for x in found)
-        alike = [x for x in found if x.point.value > top - (5 * _NEAR if rough else _SAME)]
+        alike = [x for x in found if x.point.value >= top - (5 * _NEAR if rough else _SAME)]
         best = min(alike, key=lambda x: (not x.is_regular, not x.is_stationary))
         if len(alike) >= (3 if not best.is_regular else 1 if once else 2) or len(found) == _MOST_STARTS:
             break

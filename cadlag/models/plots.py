@@ -73,7 +73,7 @@ def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, leve
 
 
 def _traced(curve: Curve) -> tuple[Array, Array]:
-    return traced(curve._path._grid.times, curve._end, 150 if curve._is_slow else 3000)
+    return traced(curve._step_times, curve._end, 150 if curve._is_slow else 3000)
 
 
 def plot_band(band: "Band", curve: Curve, ax: Axes | None) -> Axes:

@@ -118,6 +118,14 @@ class Problem:
         """The sum of these components' compensators for a subject who stays at risk, as a ``Formula``."""
         raise NotImplementedError
 
+    def predicted(self, errors: "Errors", subject: "Subject", counts: Sequence[Count], kind: str) -> Any:
+        """The whole curve of a prediction, from a problem that does not list its atoms."""
+        return None
+
+    @property
+    def for_prediction(self) -> "Problem":
+        return self
+
     def chance(self, errors: "Errors", subject: "Subject", count: Count) -> Any:
         """At each atom, the chance of this count's jump for a subject who is at risk, as a ``Formula``."""
         return self.cumulative_hazard(errors, subject, [count])

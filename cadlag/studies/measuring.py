@@ -12,13 +12,13 @@ import attrs
 import numpy as np
 
 from cadlag.data.columns import Array, widened
-from cadlag.errors import ConvergenceWarning, SimulationError
+from cadlag.errors import ConvergenceWarning, DataError, SimulationError
 from cadlag.expressions.process import Process
 from cadlag.expressions.typesetting import key_text
-from cadlag.models.curves import Curve
+from cadlag.models.curves import Curve, Curves
 from cadlag.models.fitting import Fit, fit
 from cadlag.models.multistate import MultistateFit
-from cadlag.models.results import Estimate
+from cadlag.models.results import Estimate, spoken
 from cadlag.numeric.lowering import Path, lower
 from cadlag.replication import Key, recorded_warnings, stream
 
@@ -89,6 +89,8 @@ class Replication:
     def sample(self, key: Key) -> Any:
         return self.draw(key, stream(self.root, (*key, 0)))
 
+    _parameters: dict[str, set[str]] = attrs.field(factory=dict, init=False)
+
     def __call__(self, key: Key, raised: tuple[type[Exception], ...] = ()) -> Outcome:
         try:
             with recorded_warnings() as caught:
@@ -111,7 +113,9 @@ class Replication:
             whole, rng = Estimand(name), stream(self.root, (*key, 1, zlib.crc32(name.encode())))
             try:
                 with recorded_warnings() as caught:
-                    readings = dict(self._read(whole, _applied(estimator, data, rng)))
+                    readings = dict(self._read(whole, result := _applied(estimator, data, rng)))
+                if isinstance(result, Fit):
+                    self._require_parameters(name, set(result.params.index), first=bool(raised))
                 for doubt in (x.message for x in caught if isinstance(x.message, ConvergenceWarning)):
                     raise doubt
             except raised:
@@ -126,6 +130,13 @@ class Replication:
                     fault = "is undefined" if math.isnan(reading.estimate) else "is infinite, or was not reached"
                     outcome.failures.append((estimand.label, f"The result {fault}."))
         return outcome
+
+    def _require_parameters(self, name: str, found: set[str], *, first: bool) -> None:
+        """If a factor has lost its first level, its other coefficients keep their names and change their meaning."""
+        if first:
+            self._parameters.setdefault(name, found)
+        if lost := self._parameters.get(name, found) - found:
+            raise DataError(f"The sample lacks a level, so the fit has no {min(lost)}.")
 
     def _read(self, estimand: Estimand, result: Any) -> Iterator[tuple[Estimand, Reading]]:
         if isinstance(result, Real | np.bool_) or getattr(result, "shape", None) == ():
@@ -168,7 +179,10 @@ class Replication:
         if isinstance(result, Fit):
             table = result.summary(self.level or 0.95).iloc[:, :4] if len(result.params) else None
             parts = {} if table is None else {name: Estimate(*row) for name, *row in table.itertuples()}
-            curves = {x.estimator.name: x for x in result.cumulative.values() if self.times is not None or not parts}
+            wanted = result.cumulative if self.times is not None or not parts else {}
+            names = [(next(iter(x.values())) if isinstance(x, Curves) else x).estimator.name for x in wanted.values()]
+            pairs = zip(names, wanted.items(), strict=True)
+            curves = {name if names.count(name) == 1 else f"{name} ({spoken(key)})": x for name, (key, x) in pairs}
             return (parts | curves).items()
         if isinstance(result, MultistateFit):
             return result.occupation().items()

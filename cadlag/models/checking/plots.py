@@ -135,7 +135,7 @@ def _against_first(
             kept = times <= min(sets.times[cells].max(initial=-1) for cells in pair)
             if kind != "andersen":
                 kept &= np.minimum(*counts) >= _FEW_EVENTS
-            if kept.sum() < 2:
+            if kept.sum() < 2 or not base[kept].any():
                 continue
             x, y, slope = base[kept], other[kept], other[kept].sum() / base[kept].sum()
             within = [refitted.label(atoms.block.keys[0])] * (len(refitted.blocks) > 1) + outer

@@ -14,7 +14,7 @@ from cadlag.models.maximising import spectrum
 from cadlag.models.predicting.errors import Errors, normal_draws, thinned
 from cadlag.models.rowwise.blocks import Block, grouped
 from cadlag.models.rowwise.comparisons import Comparisons
-from cadlag.models.survival import KaplanMeier
+from cadlag.models.survival import NelsonAalen
 
 Statistic = Literal["supremum", "cramer-von-mises"]
 
@@ -29,7 +29,11 @@ def _transformed(transform: Any, block: Block, times: Array) -> Array:
     if callable(transform):
         return np.broadcast_to(np.asarray(transform(times), dtype=float), times.shape)
     if transform == "km":
-        return np.asarray(1 - KaplanMeier().fit(history).left(times))
+        # A risk set that empties before others enter would leave the curve at 0, so its step is left out.
+        hazard = NelsonAalen().fit(history)
+        events, sizes = hazard._atoms(exact=False)
+        survival = np.cumprod(np.append(1, np.where(sizes < 1 - 1e-9, 1 - sizes, 1)))
+        return np.asarray(1 - survival[np.searchsorted(events, times * (1 - 1e-11))])
     if transform == "rank":
         order = np.argsort(history._time)
         so_far = np.append(0, np.cumsum(np.ones(len(order)) if history._weight is None else history._weight[order]))
@@ -68,7 +72,10 @@ def score_test(errors: Errors, terms: dict[str, list[int]], transform: Any) -> T
         values, vectors, scale = spectrum(variance[np.ix_(places, places)], sizes[places])
         if not (kept := values > 1e-9).any():
             names = ", ".join(problem.names[k] for k in places)
-            raise CannotDerive(f"The effect of {names} already follows this transform of time. Use another.")
+            raise CannotDerive(
+                f"A trend in {names} cannot be tested. Its effect already follows this transform of time, or too "
+                "few events tell of it."
+            )
         parts = (score[places] / scale) @ vectors[:, kept]
         return chi_squared("proportional hazards", parts @ (parts / values[kept]), kept.sum())
 

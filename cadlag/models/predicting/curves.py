@@ -144,6 +144,14 @@ class Predicted(Curve):
     def _is_slow(self) -> bool:
         return self._values.quantity.quick_variance(self._values.errors, np.zeros(1)) is None
 
+    @property
+    def _step_times(self) -> Array:
+        return np.union1d([0, self._end], self._values.quantity.jumps)
+
+    @property
+    def _is_chance(self) -> bool:
+        return self.estimator.name in ("survival", "incidence")
+
     def _joint(self, times: Any) -> Array:
         return self._values.joint(widened(times).ravel())
 

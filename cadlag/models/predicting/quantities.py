@@ -34,6 +34,8 @@ Kind = Literal["cumulative hazard", "survival", "incidence", "occupation"]
 
 def predicted(errors: Errors, subject: Subject, kind: Kind | None, initial: Any, event: Any) -> Any:
     table = compensators(errors.problem.law)
+    if errors.problem.has_baselines and subject.s >= (end := errors.problem.history._time.max()):
+        raise ValueError(f"Follow-up ends at {end:g}, so the data say nothing of the time after s={subject.s:g}.")
     kind = kind or (None if event is None else "cumulative hazard")
     has_states = any(key_source(count.key) is not None for count in table)
     if kind is None:
@@ -56,6 +58,8 @@ def predicted(errors: Errors, subject: Subject, kind: Kind | None, initial: Any,
         start = _start(errors, StateGraph(list(edges)).states, initial, subject.s)
         if len(start) > 1 or not (counts := [count for edge, count in edges.items() if edge[0] in start]):
             raise ValueError(f"The {kind} is that of leaving one state. Name one that has a way out with initial=.")
+    if (whole := errors.problem.predicted(errors, subject, counts, kind)) is not None:
+        return whole
     formula = errors.problem.cumulative_hazard(errors, subject, counts)
     if kind != "cumulative hazard":
         formula = formula.mapped(_survival if kind == "survival" else _incidence)

@@ -84,7 +84,13 @@ class Subject:
 
     def compensator(self, body: sp.Expr, count: Count) -> sp.Expr:
         """The compensator with this subject's values written in."""
+        return sp.Add(*(Stieltjes(self.rate(h, count), self._written(z, count)) for h, z in integrals(body)))
 
+    def rate(self, x: sp.Expr, count: Count) -> sp.Expr:
+        """The same for an integrand, which is 0 up to the subject's start."""
+        return self._written(x, count) * (nodes.indicator(t > sp.Rational(str(self.s))) if self.s else 1)
+
+    def _written(self, x: sp.Expr, count: Count) -> sp.Expr:
         def written(part: sp.Basic) -> sp.Basic:
             kinds = CovariateValue | nodes.Risk | nodes.Window | nodes.Left | nodes.Convolution | nodes.Initial
             if not isinstance(part, kinds | nodes.Total | nodes.ClusterTotal):
@@ -96,8 +102,7 @@ class Subject:
                 value = If(t <= sp.Rational(str(end)), x, value)
             return value
 
-        later = nodes.indicator(t > sp.Rational(str(self.s))) if self.s else 1
-        return sp.Add(*(Stieltjes(later * written(h), written(z)) for h, z in integrals(body)))
+        return written(x)
 
 
 def stratum_label(values: tuple[Any, ...]) -> Any:

@@ -1,5 +1,6 @@
 """Least squares for censored log times. The residuals' law is the lowered Kaplan–Meier estimate at each step."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,7 @@ from cadlag.expressions.nodes import Count, t
 from cadlag.expressions.reading import plain
 from cadlag.expressions.templates import Name, shown
 from cadlag.models.diagnostics import Diagnostics
-from cadlag.models.maximising import Point
+from cadlag.models.maximising import Point, spectrum
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Baselines, Errors, Gradients, Quantity
 from cadlag.models.predicting.formulas import Formula, Running
@@ -207,9 +208,20 @@ class _LeastSquares(Problem):
                 f"by about {widths.max():.2g} standard errors."
             )
         is_wide = bool(widths.max() > _WIDE)
-        return Solution(
-            self.terms(theta), tuple(words * is_wide), none, none, remarks=tuple(words * (not is_wide)), cycle=cycle
-        )
+        faults, unbounded = words * is_wide, self._unbounded
+        if unbounded.any():
+            names = ", ".join(itertools.compress(self.names, unbounded))
+            faults = [f"Infinite estimate: {names}. The events do not determine it, as when a group has none."]
+        remarks = tuple(words * (not is_wide))
+        return Solution(self.terms(theta), tuple(faults), unbounded, none, remarks=remarks, cycle=cycle)
+
+    @property
+    def _unbounded(self) -> Array:
+        """The coefficients that can move without changing the residual of any event."""
+        design = self._design[self.is_event & (self._weights > 0)]
+        values, vectors, scale = spectrum(design.T @ design, np.diag(self._squares) / self._weights.mean())
+        moves = self.reported @ (vectors[:, values < 1e-11] / scale[:, None]) * scale[:, None]
+        return np.asarray((abs(moves) > 1e-4).any(axis=1))
 
     def baselines(self, theta: Array) -> Baselines:
         found = self.at(theta)

@@ -1,7 +1,7 @@
 """Writing a named model's law: a symbol for each coefficient, a function for each baseline, and their labels."""
 
 import itertools
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,11 +11,12 @@ import sympy as sp
 
 from cadlag.data.columns import Array, nearest
 from cadlag.data.history import EventHistory
+from cadlag.errors import DataError
 from cadlag.expressions.nodes import indicator, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random
-from cadlag.models.regression.terms import INTERCEPT, Terms, require_independent
+from cadlag.models.regression.terms import INTERCEPT, Terms, require_independent, term_name
 from cadlag.models.results import spoken
 from cadlag.processes.primitives import Covariate
 
@@ -94,12 +95,13 @@ class Draft:
         letter: str = "beta",
     ) -> sp.Expr:
         """Σ β Z over the terms, or ``only`` some. ``of`` goes into the labels."""
-        require_terms(varying or (), [terms], "time_varying")
+        varying = {term_name(name): x for name, x in (varying or {}).items()}
+        require_terms(varying, [terms], "time_varying")
         parts, suffix = [], "" if of is None else f" ({spoken(of)})"
         for term in (x for x in terms.groups if only is None or x in only):
             for name in terms.groups[term]:
                 self.effects[name + suffix] = sp.S.Zero
-                for words, factor in _factors((varying or {}).get(term)):
+                for words, factor in self._factors(varying.get(term)):
                     symbol = self.parameter(self._numbered(letter), name + words + suffix, start=0)
                     self.groups.setdefault(term + suffix, []).append(symbol)
                     self.effects[name + suffix] += symbol * factor
@@ -110,7 +112,7 @@ class Draft:
         """One for each key. A shared term has one effect in all that hold it."""
         terms = {key: self.terms(formula) for key, formula in formulas.items()}
         everyone = [name for x in terms.values() for name in x.groups]
-        names = list(dict.fromkeys(everyone if shared is True else shared or ()))
+        names = list(dict.fromkeys(everyone if shared is True else map(term_name, shared or ())))
         require_terms(names, list(terms.values()), "shared")
         common = {
             name: self.predictor(next(x for x in terms.values() if name in x.groups), only=[name]) for name in names
@@ -123,6 +125,33 @@ class Draft:
             for key, x in terms.items()
         }
 
+    def intervals(self, breaks: Any) -> list[tuple[str, sp.Expr]]:
+        """The label and the indicator of each stretch of time. A break belongs to the stretch before it."""
+        times = [breaks] if isinstance(breaks, Real) else list(breaks) if isinstance(breaks, Iterable) else []
+        if not (times and all(isinstance(x, Real) for x in times) and (np.diff([0, *times, np.inf]) > 0).all()):
+            raise ValueError(f"Breaks are positive times that rise, and got {breaks!r}.")
+        ends = [sp.Rational(str(x)) for x in times]
+        inner = ((f"{float(a):g} < t ≤ {float(b):g}", sp.And(t > a, t <= b)) for a, b in itertools.pairwise(ends))
+        found = [(f"t ≤ {times[0]:g}", t <= ends[0]), *inner, (f"t > {times[-1]:g}", t > ends[-1])]
+        if self.history is not None:
+            seen = np.searchsorted(np.array(times, float), self.history._time[self.history._code > 0])
+            for k in sorted(set(range(len(found))) - set(np.unique(seen))):
+                raise DataError(f"There is no event at {found[k][0]}. Move a break, or take one out.")
+        return [(words, indicator(x)) for words, x in found]
+
+    def _factors(self, varying: Any) -> list[tuple[str, sp.Expr]]:
+        if varying is None:
+            return [("", sp.S.One)]
+        if not isinstance(varying, sp.Expr):
+            if isinstance(varying, str) or callable(varying):
+                raise TypeError(
+                    f"An effect changes by a formula such as sympy.log(cl.t), or at times. Got {varying!r}."
+                )
+            return [(f", {words}", x) for words, x in self.intervals(varying)]
+        if varying.free_symbols != {t} or is_random(varying):
+            raise ValueError(f"An effect changes by a formula whose one symbol is cadlag.t itself, and got {varying}.")
+        return [("", sp.S.One), (f" × {text(plain(varying))}", plain(varying))]
+
 
 def require_terms(names: Collection[str], formulas: list[Terms], argument: str) -> None:
     known = list(dict.fromkeys(name for x in formulas for name in x.groups))
@@ -130,29 +159,3 @@ def require_terms(names: Collection[str], formulas: list[Terms], argument: str) 
         raise ValueError(
             f"{argument}= names {name!r}, which is not a term.{nearest(name, known)} The terms are {known}."
         )
-
-
-def intervals(breaks: Any) -> list[tuple[str, sp.Expr]]:
-    """The label and the indicator of each stretch of time. A break belongs to the stretch before it."""
-    times = [breaks] if isinstance(breaks, Real) else list(breaks) if isinstance(breaks, Sequence | np.ndarray) else []
-    if not (times and all(isinstance(x, Real) for x in times) and (np.diff([0, *times, np.inf]) > 0).all()):
-        raise ValueError(f"Breaks are positive times that rise, and got {breaks!r}.")
-    ends = [sp.Rational(str(x)) for x in times]
-    inner = (
-        (f"{float(a):g} < t ≤ {float(b):g}", indicator(sp.And(t > a, t <= b))) for a, b in itertools.pairwise(ends)
-    )
-    return [(f"t ≤ {times[0]:g}", indicator(t <= ends[0])), *inner, (f"t > {times[-1]:g}", indicator(t > ends[-1]))]
-
-
-def _factors(varying: Any) -> list[tuple[str, sp.Expr]]:
-    if varying is None:
-        return [("", sp.S.One)]
-    if not isinstance(varying, sp.Expr):
-        if isinstance(varying, str) or callable(varying):
-            raise TypeError(
-                f"An effect changes by a formula such as sympy.log(cl.t), or at a list of times. Got {varying!r}."
-            )
-        return [(f", {words}", x) for words, x in intervals(varying)]
-    if varying.free_symbols != {t} or is_random(varying):
-        raise ValueError(f"An effect changes by a formula in cl.t alone, and got {varying}.")
-    return [("", sp.S.One), (f" × {text(plain(varying))}", plain(varying))]

@@ -18,6 +18,7 @@ from cadlag.models.predicting.errors import Quantity
 from cadlag.models.predicting.formulas import Clock, Fixed, Formula
 from cadlag.models.predicting.subjects import Subject, as_table, subjects_of
 from cadlag.models.regression.drafts import Draft
+from cadlag.models.regression.terms import term_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,6 +91,18 @@ class RegressionFit(Fit):
     def _terms(self) -> dict[str, list[int]]:
         return {name: list(map(self._symbols.index, group)) for name, group in self._draft.groups.items()}
 
+    def _spelled_out(self, hypothesis: Any) -> Any:
+        """A bare term stands for its coefficients on every cause or transition."""
+        names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            return hypothesis
+        known = [*self._terms, *self._problem.names]
+        found: list[str] = []
+        for name in names:
+            term = name if name in known else term_name(name)
+            found += [term] if term in known else [x for x in self._terms if x.startswith(f"{term} (")] or [name]
+        return super()._spelled_out(found)
+
     def _made_from(self, column: Hashable) -> list[str]:
         columns = self.history._columns
         return [
@@ -104,6 +117,9 @@ class RegressionFit(Fit):
         table, labels = as_table(covariates)
         formulas = self._draft.formulas.values()
         if any(column_name(table, name) in table for terms in formulas for name in terms.variables):
+            for terms in () if self._errors.kept.get("rowwise") else formulas:
+                terms.require_rowwise(self.history)
+            self._errors.kept["rowwise"] = True
             table = table | {name: x for terms in formulas for name, x in terms.columns(table).items()}
         return subjects_of(self._problem, table, labels, since, events, s)
 

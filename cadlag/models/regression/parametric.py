@@ -9,9 +9,10 @@ import sympy as sp
 
 from cadlag.data.columns import refuse
 from cadlag.data.history import EventHistory
+from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
 from cadlag.models.regression.base import Stratified, one_event, require_option
-from cadlag.models.regression.drafts import Draft, intervals
+from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.regression.transformation import Errors, error_hazard
 from cadlag.processes.law import Law
@@ -58,6 +59,17 @@ class _Parametric(Stratified):
             is_event & (history._time == 0), "An event is at time 0, which has no logarithm,", "Give it a small time."
         )
 
+    def _require_spread(self, history: EventHistory | None) -> None:
+        """If every event is at the last time, the likelihood grows without end as the law closes in on that time."""
+        if history is None:
+            return
+        times = history._time[history._code == history._cause_code(self.event, "N")]
+        if times.min() == history._time.max():
+            raise DataError(
+                f"Every event is at the last time, {times.min():g}, so the data say nothing of the hazard's shape. "
+                'Use "exponential", which has none.'
+            )
+
 
 def _log_rate(history: EventHistory | None, event: Any) -> float:
     """Of the events per unit of time at risk."""
@@ -96,9 +108,11 @@ class ParametricHazards(_Parametric):
         if self.breaks:
             rates = (
                 (self._by_stratum(draft, f"c_{k}", f"log rate, {words}", start), x)
-                for k, (words, x) in enumerate(intervals(self.breaks), 1)
+                for k, (words, x) in enumerate(draft.intervals(self.breaks), 1)
             )
-            return Law({N: Y * sp.exp(log_risk) * sp.Add(*(sp.exp(rate) * x for rate, x in rates))})
+            return Law({N: Y * sp.exp(log_risk + sp.Add(*(rate * x for rate, x in rates)))})
+        if self.baseline != "exponential":
+            self._require_spread(draft.history)
         if self.baseline == "weibull":
             if draft.history is not None:
                 self._require_positive_times(draft.history)
@@ -148,6 +162,8 @@ class AcceleratedFailureTime(_Parametric):
         (N, Y), terms = one_event(draft, self.event), draft.terms(self.formula, absorbed=False)
         if draft.history is not None:
             self._require_positive_times(draft.history)
+        if self.distribution != "exponential":
+            self._require_spread(draft.history)
         mean = (draft.intercept(-_log_rate(draft.history, self.event)) if terms.has_intercept else 0) + draft.predictor(
             terms
         )

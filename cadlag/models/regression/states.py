@@ -81,6 +81,11 @@ class OnGraph(_Several):
 
     def _prepared(self, history: EventHistory) -> EventHistory:
         roots = None if self.graph is None else [x for x in self.graph.states if not self.graph._digraph.in_degree(x)]
+        if not history.states and ((history._previous_row >= 0) & (history._code[history._previous_row] > 0)).any():
+            raise DataError(
+                "The data have recurrent events and no states. Use EventHistory.from_transitions, or for a hazard that "
+                'restarts at each event PrenticeWilliamsPeterson(formula, clock="gap", events=1).'
+            )
         history = history._as_paths(roots)
         if self.graph is not None:
             history._require_graph(self.graph)

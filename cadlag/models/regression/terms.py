@@ -35,6 +35,10 @@ def _parsed(formula: str) -> Any:
         raise ValueError(f'The history holds the times and events, so leave the left side and "~" out of {formula!r}.')
     if special := re.search(r"\b(strata|cluster)\(", bare):
         raise ValueError(f"Take {special[1]}(...) out of the formula, and name its column with {special[1]}=.")
+    if re.search(r"(?<![\w.])(as\.)?factor\(", bare):
+        raise ValueError(f"In {formula!r}, write a factor as C(name).")
+    if re.search(r"(?<![\w.])offset\(", bare):
+        raise ValueError("A formula has no offsets. Write the law with that factor in it, and use cadlag.fit.")
     try:
         result = Formula(formula.strip() or "1")
     except (FormulaicError, SyntaxError) as error:
@@ -43,6 +47,15 @@ def _parsed(formula: str) -> Any:
     if not isinstance(result, SimpleFormula):
         raise ValueError(f"The formula {formula!r} has several parts. Join its terms with +.")
     return result
+
+
+def term_name(text: str) -> str:
+    """A term as a fit spells it, or the text itself if it is no one term."""
+    try:
+        names = [_name(term) for term in parsed(text) if _name(term) != "1"]
+    except ValueError:
+        return text
+    return names[0] if len(names) == 1 else text
 
 
 def _name(term: Any) -> str:
@@ -121,6 +134,18 @@ class Terms:
                 raise DataError(f"Column {name!r} is never {value!r}.{nearest(value, levels)} It has {levels[:12]}.")
         return self._checked(self._materialised(self._recipe, data))
 
+    def require_rowwise(self, history: EventHistory) -> None:
+        """Refuse a term such as ``I(x - x.mean())``, which new rows would compute from themselves alone."""
+        for term in (term for term, sources in self.sources.items() if self._recipe is not None and sources != [term]):
+            known = history._columns[name := self.groups[term][0]]
+            for row in {known.argmin(), known.argmax()}:
+                alone = self.columns({x: pick(history._columns, x, "")[[row]] for x in self.variables})[name]
+                if abs(alone[0] - known[row]) > 1e-9 * abs(known).max():
+                    raise DataError(
+                        f"The term {term!r} depends on the other rows, so it would mean something else for new ones. "
+                        "Use center() or scale(), or make it a column of the data."
+                    )
+
     def _materialised(self, recipe: Any, data: dict[str, Array]) -> Any:
         import pandas as pd
         from formulaic.errors import DataMismatchWarning, FormulaicError
@@ -130,7 +155,11 @@ class Terms:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 return recipe.get_model_matrix(frame, context={}, na_action="ignore", output="numpy")
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        except DataMismatchWarning:
+            raise DataError(
+                f"A factor of {self.formula!r} has a level that the data lacked. Use one of theirs."
+            ) from None
+        except (FormulaicError, ValueError, TypeError) as error:
             raise DataError(f"The formula {self.formula!r} does not suit these rows: {error}") from None
 
     def _checked(self, matrix: Any) -> dict[str, Array]:
