@@ -5,11 +5,10 @@ on (0, 4) unless a case says otherwise. Exits with 1 if a figure is too bold by 
 """
 
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from coverage_of import main, parameter, point, size
 from scipy import stats
 
 import cadlag as cl
@@ -37,23 +36,9 @@ def seen(rows, time, cause=1, *, late=None):
     return cl.EventHistory.from_frame(rows.query("entry < time"), entry="entry")
 
 
-def parameter(fit, name, truth):
-    row = fit.summary().loc[name]
-    return {"truth": truth, "estimate": row.estimate, "covers": row.lower <= truth <= row.upper}
-
-
-def point(curve, time, truth):
-    lower, upper = curve.interval(time)
-    return {"truth": truth, "estimate": curve(time), "covers": lower <= truth <= upper}
-
-
 def band(curve, truth):
     lower, upper = curve.band(window=(0.2, 1.5), draws=500)(times := np.linspace(0.2, 1.5, 200))
     return {"covers": ((lower <= truth(times)) & (truth(times) <= upper)).all()}
-
-
-def size(test):
-    return {"covers": test.p_value >= 0.05}
 
 
 def checks(fit):
@@ -303,33 +288,5 @@ CASES = {
 }
 
 
-def replicate(case, seed):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = list(case(np.random.default_rng(seed)))
-    return [{"quantity": name, **row, "warned": bool(caught)} for name, row in found]
-
-
-def measured(case, seeds):
-    rows = [row for found in Parallel(-1)(delayed(replicate)(case, seed) for seed in seeds) for row in found]
-    return pd.DataFrame(rows).astype({"covers": float}).groupby("quantity", sort=False).mean()
-
-
-def too_bold(table, count):
-    return table.covers < 0.95 - 3 * np.sqrt(0.95 * 0.05 / count)
-
-
-def main(count, names):
-    failed = []
-    for name in names or CASES:
-        table = measured(CASES[name], range(count))
-        if (bold := too_bold(table, count)).any():
-            again = measured(CASES[name], range(count, 3 * count))
-            table["again"] = again.covers
-            failed += [name] * bool((bold & too_bold(again, 2 * count)).any())
-        print(name, table.round(3).to_string(), sep="\n", flush=True)
-    return ", ".join(failed) or 0
-
-
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000, sys.argv[2:]))
+    sys.exit(main(CASES, 1000))

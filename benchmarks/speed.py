@@ -4,6 +4,7 @@ Arguments name the jobs to run, which by default are all.
 """
 
 import importlib
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -20,6 +21,7 @@ import hawkesbook
 import lifelines
 import numpy as np
 import pandas as pd
+import surpyval
 import survival
 from tick.hawkes import SimuHawkesExpKernels
 
@@ -224,6 +226,81 @@ def additive_and_subdistribution():
             yield f"{name}, µs a row at {size:,}", best_of(2, partial(ours, cohort(size, 5)[0])) / size * 1e6, None
 
 
+def intervals(size):
+    """Weibull times, each between two of its subject's four visits at continuous times."""
+    rng = np.random.default_rng(0)
+    hidden, visits = rng.weibull(1.5, (size, 1)), rng.uniform(0, 0.8, (size, 4)).cumsum(axis=1)
+    left, right = (visits * (visits < hidden)).max(axis=1), np.where(visits < hidden, np.inf, visits).min(axis=1)
+    return pd.DataFrame({"left": left, "right": right})
+
+
+def in_survival(left, right):
+    status = np.where(np.isinf(right), 0, 3)
+    (curve,) = survival.interval.turnbull(left, np.where(status, right, left), status, se_fit=False).curves
+    return curve.time, curve.surv
+
+
+def in_surpyval(left, right):
+    curve = surpyval.Turnbull.fit(xl=left, xr=right, turnbull_estimator="Kaplan-Meier")
+    return curve.x, curve.R
+
+
+def in_lifelines(left, right):
+    curve = lifelines.KaplanMeierFitter().fit_interval_censoring(left, right).survival_function_
+    return curve.index, curve.iloc[:, 0]
+
+
+def timed_on_intervals(peer, frame):
+    """The seconds that a peer takes, and the log-likelihood of its curve."""
+    start = time.perf_counter()
+    times, values = peer(*frame.to_numpy().T)
+    seconds = time.perf_counter() - start
+    left, right = np.append(1, values)[np.searchsorted(times, frame.to_numpy().T, "right")]
+    return seconds, np.log(left - right * np.isfinite(frame.right)).sum()
+
+
+def turnbull():
+    def ours(frame):
+        return cl.models.Turnbull().fit(cl.IntervalData.from_frame(frame)).log_likelihood
+
+    frame = intervals(10_000)
+    own, best = best_of(5, partial(ours, frame)), ours(frame)
+    yield "Turnbull, s", own, None
+    found = {"npsurv": in_r("npsurv.R", frame)}
+    for peer in (in_survival, in_surpyval, in_lifelines):
+        with multiprocessing.Pool(1) as pool:
+            try:
+                found[peer.__name__[3:]] = pool.apply_async(timed_on_intervals, (peer, frame)).get(120)
+            except multiprocessing.TimeoutError:
+                found[f"{peer.__name__[3:]}, stopped"] = 120, np.nan
+    for name, (seconds, reached) in (x for x in found.items() if x[1]):
+        yield f"Turnbull, {name}, s", seconds, None
+        yield f"Turnbull, 1,000 times its time over {name}", 1000 * own / seconds, 50 if name == "npsurv" else 1000
+        yield f"Turnbull, log-likelihood of {name} less ours", reached - best, 1e-4
+    for size in (100_000, 1_000_000):
+        run = partial(ours, intervals(size))
+        yield f"Turnbull, µs a row at {size:,}", best_of(2, run) / size * 1e6, None
+        yield "Turnbull, bytes a row", peak_megabytes(run) * 1e6 / size, 400
+
+
+def dabrowska():
+    def ours(frame):
+        return cl.models.Dabrowska().fit(cl.PairedData.from_frame(frame))
+
+    costs = []
+    for size in (1250, 2500, 5000):
+        rng = np.random.default_rng(0)
+        hidden, end = rng.exponential(size=(2, size)) / rng.gamma(4, 0.25, size), rng.exponential(3, (2, size))
+        frame = dict(
+            zip(("time1", "time2", "event1", "event2"), (*np.minimum(hidden, end), *(hidden <= end)), strict=True)
+        )
+        yield f"Dabrowska on {size:,} pairs, s", (seconds := best_of(3, lambda: ours(frame)(1, 1))), None  # noqa: B023
+        costs.append(seconds / size**2)
+    yield "Dabrowska, time over n², at 5,000 over 1,250", costs[-1] / costs[0], 1.5
+    yield "Dabrowska, with standard errors, s", best_of(2, lambda: ours(frame).summary()), None
+    yield "Dabrowska, peak MB with them", peak_megabytes(lambda: ours(frame).summary()), None
+
+
 def reading():
     rng, n = np.random.default_rng(0), 200_000
     entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1500, n), "D")
@@ -250,11 +327,13 @@ def main():
     warnings.simplefilter("ignore")
     missed = False
     jobs = (tour_derivations, kaplan_meier, aalen_johansen, hawkes, log_rank, cox, additive_and_subdistribution)
-    for job in (x for x in (*jobs, reading, imports) if x.__name__ in sys.argv or len(sys.argv) == 1):
+    for job in (
+        x for x in (*jobs, turnbull, dabrowska, reading, imports) if x.__name__ in sys.argv or len(sys.argv) == 1
+    ):
         for name, value, target in job():
-            verdict = "" if target is None else f"target {target}" + ", MISSED" * (value > target)
+            verdict = "" if target is None else f"target {target}" + ", MISSED" * bool(value > target)
             print(f"{name:52} {value:8.3f}  {verdict}")
-            missed |= target is not None and value > target
+            missed |= target is not None and bool(value > target)
     return missed
 
 

@@ -13,7 +13,10 @@ from .calculus.projection import project
 from .calculus.solving import duhamel, plug_in, volterra
 from .data.files.reading import read_table
 from .data.history import EventHistory
+from .data.intervals import IntervalData
 from .data.life_tables import LifeTable
+from .data.pairs import PairedData
+from .data.panels import PanelCounts
 from .errors import CadlagError, CannotDerive, ConvergenceWarning, DataError, SimulationError
 from .export import latex
 from .expressions.derivation import Derivation
@@ -26,10 +29,12 @@ from .limits.limit import Limit
 from .models.diagnostics import diagnose
 from .models.fitting import fit
 from .numeric.lowering import Lowered, Path, lower
+from .numeric.surfaces import Sheet
 from .processes.graphs import StateGraph
 from .processes.law import Compensator, Law, Martingale
 from .processes.matrices import MatrixProcess
 from .processes.operations import integral, shared, total
+from .processes.pairs import Pair
 from .processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
 from .processes.products import ProductIntegral
 from .renewal.kernel import MarkovRenewalKernel
@@ -59,6 +64,7 @@ __all__ = [
     "Equal",
     "EventHistory",
     "Filtration",
+    "IntervalData",
     "IsCompensator",
     "IsMartingale",
     "Law",
@@ -69,9 +75,13 @@ __all__ = [
     "MarkovRenewalKernel",
     "Martingale",
     "MatrixProcess",
+    "Pair",
+    "PairedData",
+    "PanelCounts",
     "Path",
     "Process",
     "ProductIntegral",
+    "Sheet",
     "SimulationError",
     "StateGraph",
     "StoppingTime",

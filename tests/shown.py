@@ -10,6 +10,37 @@ from cadlag import models, t
 NAMELESS = cl.CountingProcess("N")
 
 
+def hidden_and_paired(name):
+    table = cl.datasets.cosmesis().rename(columns={"left": name}).assign(group=[name, "other"] * 47 + [name])
+    intervals, twice = (cl.IntervalData.from_frame(table, [name] * k, ["right"] * k) for k in (1, 2))
+    panel = cl.PanelCounts.from_frame(
+        cl.datasets.bladder().assign(group=lambda x: x.id % 2).replace({"group": {0: name, 1: "x"}})
+    )
+    eyes = cl.PairedData.from_long(
+        cl.datasets.retinopathy().to_frame()[:160].rename(columns={"treated": name}), "patient", name
+    )
+    pair, u, theta = cl.Pair(), sp.Symbol("u"), sp.Symbol(name, positive=True)
+    both = cl.total(pair.counts[0] * pair.counts[1]).named(name)
+    fitted = {
+        models.Turnbull(): intervals,
+        models.Turnbull(draws=20): twice,
+        models.Cox("group"): intervals,
+        models.PanelCountMean(): panel,
+        models.SurfaceEstimator(both, name=name): eyes,
+        models.KendallTau(): eyes,
+        models.Copula(sp.Lambda(u, u**-theta - 1)): eyes,
+        models.UProcess(lambda i, j: i[name] * j[name]): table,
+        models.Dabrowska(): eyes,
+    }
+    tests = {models.PanelCountTest("group", models.PanelCountMean(draws=20)): panel, models.DependenceTest(): eyes}
+    fits = [model.fit(data) for model, data in fitted.items()]
+    return [
+        *(intervals, panel, eyes, pair, both, cl.lower(both)(eyes), *fitted, *fits, fits[2].baseline, fits[-1].band()),
+        *(*tests, *(test.test(data) for test, data in tests.items()), *(x.derivation for x in (*fitted, *tests))),
+        *(models.Turnbull().fit(intervals, by="group"), cl.verification.catalogue()["Hoeffding's decomposition"]),
+    ]
+
+
 def regressions(name):
     """The models whose fits are of a kind of their own are fitted."""
     term = name.replace("`", "")
@@ -62,6 +93,7 @@ def gallery(name):
     ]
     return [
         *regressions(name),
+        *hidden_and_paired(name),
         *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),
         *(law.filtration, N.jump_time(2), cl.censor(N, law, by=cl.Covariate("C", values=(0, 1), varying=True))),
         *(graph, graph.counts, graph.intensity_measure, P, cl.ProductIntegral(-A)),

@@ -17,6 +17,9 @@ Lambda, M = cl.doob_meyer(N, general)
 @pytest.mark.parametrize("name", catalogue())
 def test_each_theorem_holds_and_its_near_miss_does_not(name, method):
     theorem = catalogue()[name]
+    if name in list(catalogue())[-6:] and method != "exact":  # these have no law in time
+        assert verify(theorem.claim, method).holds is verify(theorem.wrong, method).holds is None
+        return
     unproved = method == "symbolic" and name in ("Chapman–Kolmogorov", "state counts")
     assert verify(theorem.claim, method, samples=30 if method == "exact" else None).holds is (
         None if unproved else True
@@ -48,6 +51,10 @@ def test_a_counterexample_is_small_and_exact():
 def test_a_counterexample_can_be_run_again(name):
     claim = catalogue()[name].wrong
     example = verify(claim).counterexample
+    if isinstance(example.time, tuple):
+        sheet = cl.lower(claim.x - claim.z)(example.history, example.params, exact=True)
+        assert sheet(*example.time) == example.discrepancy != 0
+        return
     times = float(example.time) * np.array([1 - 1e-9, 1, 1 + 1e-9])
     differences = cl.lower(claim.x - claim.z)(example.history, example.params)(times)
     assert abs(differences - float(example.discrepancy)).min() < 1e-5 < abs(example.discrepancy)
@@ -168,7 +175,7 @@ def test_bad_calls(run, error, words):
 @given(graphs())
 def test_the_multistate_theorems_hold_on_random_graphs(graph):
     names = list(catalogue())
-    for name in set(names[names.index("forward equation") :]) - {"exponential kernel"}:
+    for name in set(names[names.index("forward equation") : -6]) - {"exponential kernel"}:
         assert verify(catalogue(graph)[name].claim, "exact", samples=6).holds is True, name
 
 

@@ -17,6 +17,7 @@ from cadlag.expressions.equations import Equation
 from cadlag.expressions.limits import left_limit, start
 from cadlag.expressions.nodes import OBSERVED, Count, Labelled, Stieltjes, Timed, Total, key_event, t
 from cadlag.expressions.notation import Notation
+from cadlag.expressions.plane import covariation, is_planar
 from cadlag.expressions.printing import subscript, text
 from cadlag.expressions.process import Process, labelled
 from cadlag.expressions.reading import as_expression, plain, read
@@ -217,6 +218,8 @@ def optional_variation(x: Any, z: Any = None, law: Law | None = None) -> Process
     The law is by default the one that X or Z carries, and may be absent. Under one without atoms no two subjects jump
     together, so [ΣM] = ΣN.
     """
+    if isinstance(x, Process) and is_planar(x._expr):
+        return Process(covariation(x._expr, as_expression(x if z is None else z)))
     board, (first, second) = Blackboard.of(law, x, x if z is None else z)
     return board.finish(Process, board.outside(board.optional_variation(first, second)))
 

@@ -58,12 +58,12 @@ class Rows:
             (columns[end], np.zeros(len(columns[end]), bool)) if mark is None else without_mark(columns[end], mark)
         )
         times = read_times(columns | {end: bare}, begin, end, subject, origin, unit)
-        weight = _weights(names["weight"], used["weight"]) if "weight" in used else None
+        weight = read_weights(names["weight"], used["weight"]) if "weight" in used else None
         names["origin"] = times.origin_name
         return cls(columns, level_orders(frame), names, times, marked, weight, subject)
 
 
-def _weights(name: Hashable, column: Array) -> Array:
+def read_weights(name: Hashable, column: Array) -> Array:
     weights = as_numbers(name, column)
     refuse(weights < 0, f"Column {name!r} is negative", "Weights are frequencies.", weights)
     if not weights.any():

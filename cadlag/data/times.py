@@ -92,6 +92,10 @@ def as_unit(unit: Any) -> str:
     return name
 
 
+def holds_dates(column: Array) -> bool:
+    return column.dtype.kind == "M" or (column.dtype.kind == "O" and any(_as_date(x) is not None for x in column[:100]))
+
+
 def _kind(column: Array, values: Array) -> str:
     return "dates" if values.dtype.kind == "M" else "durations" if is_duration(column) else "numbers"
 
@@ -100,7 +104,7 @@ def _values(name: Hashable, column: Array) -> Array:
     """Dates as dates, durations in days, and numbers as they are."""
     if column.dtype.kind == "M":
         return column.astype("M8[us]")
-    if column.dtype.kind == "O" and any(_as_date(x) is not None for x in column[:100]):
+    if holds_dates(column):
         dates = [_as_date(x) for x in column]
         cure = "Correct those cells, or say what they stand for with replace= in read_table."
         refuse(np.array([x is None for x in dates]), f"Column {name!r} holds what is not a date", cure, column)

@@ -22,6 +22,7 @@ from cadlag.expressions.nodes import (
     Total,
     t,
 )
+from cadlag.expressions.plane import is_planar
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import (
     STEP_FUNCTIONS,
@@ -49,6 +50,7 @@ def left_limit(x: sp.Basic) -> sp.Basic:
         return x
     if isinstance(x, Jump):
         return sp.S.Zero
+    require_on_the_line(x, "apply the calculus of one time to")
     if isinstance(x, Timed):
         if t in x.time.free_symbols and not x.time.diff(t).is_positive:
             raise CannotDerive(f"No left limit is known for {text(x)}: its time does not increase steadily with t.")
@@ -144,8 +146,17 @@ def replace(x: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
     return rewrite(x.xreplace(marks), lambda part: final.get(part, part))
 
 
+def require_on_the_line(x: sp.Expr, task: str) -> None:
+    if is_planar(x):
+        raise CannotDerive(
+            f"Cannot {task} {text(x)}, which is a process of the plane. Those have integrals, product integrals and "
+            "covariations, which lower and Equal take."
+        )
+
+
 def require_current(x: sp.Expr, task: str) -> None:
     """Refuse an expression that reads a process at another time than t, or that has a latent variable."""
+    require_on_the_line(x, task)
     for node in ordered(parts(x, Timed)):
         if node.time != t:
             raise CannotDerive(

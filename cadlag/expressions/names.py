@@ -37,7 +37,7 @@ _ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "𝒩": r"{\mathcal{N}}",
     "ᵀ": r"{}^{\top}",
     "ᶜ": "{}^{c}",
-    "ₙ": "{}_{n}",
+    **{letter: f"{{}}_{{{plain}}}" for letter, plain in zip("ₙᵢⱼₛₜ", "nijst", strict=True)},
     "⁻": "{}^{-}",
     **{digit: f"{{}}^{{{k}}}" for k, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
     **{digit: f"{{}}_{{{k}}}" for k, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")},

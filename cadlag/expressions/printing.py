@@ -13,7 +13,7 @@ from sympy.core.symbol import Str
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from cadlag.expressions import equations, nodes
+from cadlag.expressions import equations, nodes, plane
 from cadlag.expressions.names import latex_name, latex_text, text_name
 from cadlag.expressions.nodes import Reciprocal, t
 from cadlag.expressions.posteriors import Posterior, exponential, written_out
@@ -23,6 +23,7 @@ from cadlag.expressions.templates import CLOSED, TEMPLATES, Name, Shown, shown, 
 _UNITS = (
     *(sp.Symbol, sp.Abs, AppliedUndef, Name, equations.Solution),
     *(nodes.Count, nodes.Risk, nodes.InState, nodes.Hazard, nodes.CovariateValue, nodes.Left),
+    *(plane.PairCount, plane.PairRisk, plane.Before, plane.Mean, plane.Covariation),
 )
 
 
@@ -71,7 +72,7 @@ class _Blackboard:
 
     def _factor(self, x: sp.Basic) -> str:
         """x as a factor of a product."""
-        loose = x.is_Add or isinstance(x, nodes.Stieltjes | nodes.JumpSum | nodes.Reached)
+        loose = x.is_Add or isinstance(x, nodes.Stieltjes | nodes.JumpSum | nodes.Reached | plane.PlaneIntegral)
         loose = loose or (x.is_Mul and x.could_extract_minus_sign())
         return self._fill("group", self._print(x)) if loose else str(self._print(x))
 
@@ -283,10 +284,31 @@ class _Blackboard:
         return self._fill("integral", self._limits(x), integrand, integrator, self._print(x.time))
 
     def _print_Product(self, x: nodes.Product) -> str:
-        negative = all(term.as_coeff_Mul()[0].is_negative for term in sp.Add.make_args(x.integrator))
-        integrator = self._inside(-x.integrator if negative else x.integrator, self._integrator)[1]
-        sign = self._fill("minus") if negative else "+"
+        sign, integrator = self._signed(x.integrator, lambda part: self._inside(part, self._integrator)[1])
         return self._fill("product", self._limits(x), sign, integrator, self._print(x.time))
+
+    def _print_PairCount(self, x: plane.Planar) -> str:
+        return str(self._name(f"{'N' if isinstance(x, plane.PairCount) else 'Y'}{x.args[0]}"))
+
+    _print_PairRisk = _print_PairCount
+    _print_Before, _print_Increment = _print_Left, _print_Jump
+
+    def _print_Mean(self, x: plane.Mean) -> str:
+        return self._fill("plain mean", self._print(x.args[0]))
+
+    def _print_Covariation(self, x: plane.Covariation) -> str:
+        return self._fill("square", self._fill("pair", *(self._print(part.args[0]) for part in x.args[:2])))
+
+    def _print_PlaneIntegral(self, x: plane.Along) -> str:
+        integrand = "" if x.args[0] == 1 else self._factor(x.args[0]) + " "
+        return self._fill(f"integral along {x.axes}", integrand, self._integrator(x.args[1]))
+
+    def _print_PlaneProduct(self, x: plane.Along) -> str:
+        return self._fill(f"product along {x.axes}", *self._signed(x.args[0], self._integrator))
+
+    def _signed(self, x: sp.Expr, show: Any) -> tuple[str, str]:
+        negative = all(term.as_coeff_Mul()[0].is_negative for term in sp.Add.make_args(x))
+        return (self._fill("minus"), show(-x)) if negative else ("+", show(x))
 
     def _print_JumpSum(self, x: nodes.Timed) -> str:
         variable, summand = self._inside(x.args[0], self._factor)

@@ -7,9 +7,10 @@ import attrs
 import sympy as sp
 from sympy.core.symbol import Str
 
+from cadlag.expressions import plane
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.equations import Equation
-from cadlag.expressions.limits import jump, left_limit, start
+from cadlag.expressions.limits import jump, left_limit, require_on_the_line, start
 from cadlag.expressions.nodes import Labelled, Node, Reciprocal, Stieltjes, indicator, t
 from cadlag.expressions.notation import Notation
 from cadlag.expressions.printing import latex, text
@@ -146,17 +147,18 @@ class Process:
 
     def __call__(self, time: Any) -> sp.Expr:
         """The value at a time, as a sympy expression."""
+        require_on_the_line(self._expr, "read at one time")
         return self._expr.subs(t, as_expression(time))
 
     @property
     def left(self) -> "Process":
         """The left limit X(t-), which is predictable."""
-        return Process(left_limit(self._expr))
+        return Process((plane.before if plane.is_planar(self._expr) else left_limit)(self._expr))
 
     @property
     def jump(self) -> "Process":
         """The jump X(t) - X(t-)."""
-        return Process(jump(self._expr))
+        return Process((plane.increment if plane.is_planar(self._expr) else jump)(self._expr))
 
     @property
     def derivation(self) -> Derivation:
@@ -185,11 +187,15 @@ class Process:
 
     def stopped(self, time: "_Stops | Any") -> "Process":
         """X(min(t, time)), for a ``StoppingTime`` or a number."""
+        require_on_the_line(self._expr, "stop")
         running = time.not_passed(t) if hasattr(time, "not_passed") else indicator(t <= as_expression(time))
         return self._integrated(running, start(plain(self)))
 
     def _integrated(self, integrand: sp.Expr, offset: sp.Expr = sp.S.Zero) -> "Process":
         """offset + ∫ integrand dX, as the most specific kind of process that it is."""
+        if plane.is_planar(self._expr):
+            return Process(offset + plane.PlaneIntegral(integrand, self._expr, plane.axes_of(self._expr)))
+        require_on_the_line(integrand, "integrate along one time")
         require_integrator(self._expr)
         return Process(offset + Stieltjes(integrand, self._expr))
 
@@ -308,6 +314,7 @@ def require_name(name: str) -> str:
 
 def require_integrator(x: sp.Expr) -> None:
     """Refuse to integrate against a process that is not right-continuous."""
+    require_on_the_line(x, "integrate along one time")
     for part in left_continuous_parts(plain(x)):
         raise ValueError(
             f"Cannot integrate against {text(x)}: its part {text(part)} is not right-continuous. "

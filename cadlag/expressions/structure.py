@@ -36,10 +36,11 @@ from cadlag.expressions.nodes import (
     Window,
     t,
 )
+from cadlag.expressions.plane import PairCount, PairRisk, Planar
 
 #: Functions of the language that jump where their argument does not.
 STEP_FUNCTIONS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.KroneckerDelta)
-_OWN = (Count, Risk, Window, CovariateValue, LastJump, Convolution, InState, Initial, ClusterTotal)
+_OWN = (Count, Risk, Window, CovariateValue, LastJump, Convolution, InState, Initial, ClusterTotal, PairCount, PairRisk)
 
 
 def ordered(items: Iterable[sp.Basic]) -> list[sp.Basic]:
@@ -113,7 +114,7 @@ def is_constant(x: sp.Basic) -> bool:
         return not x.varying
     if isinstance(x, Timed):
         return t not in x.free_symbols and not is_random(x)
-    return is_latent(x) or (x != t and all(map(is_constant, x.args)))
+    return is_latent(x) or (x != t and not isinstance(x, Planar) and all(map(is_constant, x.args)))
 
 
 def is_continuous(x: sp.Basic) -> bool:
@@ -126,7 +127,7 @@ def is_continuous(x: sp.Basic) -> bool:
         return is_continuous(x.integrator)
     if isinstance(x, Solution):
         return all(map(is_continuous, x.equation.integrators))
-    if isinstance(x, (Timed, Jump, JumpMean, If, *STEP_FUNCTIONS)):
+    if isinstance(x, (Timed, Jump, JumpMean, If, Planar, *STEP_FUNCTIONS)):
         return False
     return all(map(is_continuous, x.args))
 

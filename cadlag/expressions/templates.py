@@ -57,6 +57,14 @@ TEMPLATES = {
     "variance": ("Var({0})", r"\mathrm{{Var}}\left({0}\right)"),
     "start": ("{g0}(0)", "{g0}(0)"),
     "against": ("{0} {1}", r"{0}\,{1}"),
+    # The plane.
+    "plain mean": ("E[{0}]", r"\mathbb{{E}}\left[{0}\right]"),
+    "integral along (1,)": ("∫ₛ {0}d{1}", r"\int_{{0}}^{{s}} {0}\,d{1}"),
+    "integral along (2,)": ("∫ₜ {0}d{1}", r"\int_{{0}}^{{t}} {0}\,d{1}"),
+    "integral along (1, 2)": ("∬ {0}d{1}", r"\int_{{0}}^{{s}}\!\int_{{0}}^{{t}} {0}\,d{1}"),
+    "product along (1,)": ("∏ₛ(1 {0} d{1})", r"\prod_{{[0,s]}}\left(1 {0} d{1}\right)"),
+    "product along (2,)": ("∏ₜ(1 {0} d{1})", r"\prod_{{[0,t]}}\left(1 {0} d{1}\right)"),
+    "product along (1, 2)": ("∏∏(1 {0} d{1})", r"\prod_{{[0,s] \times [0,t]}}\left(1 {0} d{1}\right)"),
     # Matrices and systems.
     "row": (", ", " & "),
     "rows": ("; ", r" \\ "),

@@ -11,8 +11,16 @@ from .diagnostics import Diagnostics
 from .estimator import Estimator
 from .excess import CorrectedSurvival, ExcessMortality
 from .fitting import Fit
+from .hidden.curves import HiddenCurve, HiddenCurves
+from .hidden.panels import PanelComparison, PanelCountFit, PanelCountMean, PanelCountTest
+from .hidden.turnbull import RectangleFit, Turnbull, TurnbullFit
 from .hypotheses import HypothesisTest, TermTests
 from .multistate import AalenJohansen, MultistateFit
+from .paired.copulas import Copula, CopulaFit
+from .paired.dabrowska import Dabrowska, JointSurvival, Surface, SurfaceBand, SurfaceEstimator
+from .paired.dependence import DependenceTest
+from .paired.kendall import KendallTau
+from .paired.u_processes import UProcess, UProcessFit, UProcessTest
 from .recurrent import MeanFunction
 from .regression.additive import AalenAdditive, CoxAalen
 from .regression.beran import Beran, BeranFit
@@ -44,11 +52,15 @@ __all__ = [
     "BuckleyJames",
     "BuckleyJamesFit",
     "CauseSpecificCox",
+    "Copula",
+    "CopulaFit",
     "CorrectedSurvival",
     "Cox",
     "CoxAalen",
     "Curve",
     "Curves",
+    "Dabrowska",
+    "DependenceTest",
     "Diagnostics",
     "EqualHazards",
     "Estimate",
@@ -58,8 +70,12 @@ __all__ = [
     "Fit",
     "FrailtyFit",
     "Gray",
+    "HiddenCurve",
+    "HiddenCurves",
     "HypothesisTest",
+    "JointSurvival",
     "KaplanMeier",
+    "KendallTau",
     "Landmark",
     "LogRank",
     "MartingaleTest",
@@ -71,8 +87,13 @@ __all__ = [
     "MultistateFit",
     "NelsonAalen",
     "OneSampleLogRank",
+    "PanelComparison",
+    "PanelCountFit",
+    "PanelCountMean",
+    "PanelCountTest",
     "ParametricHazards",
     "PrenticeWilliamsPeterson",
+    "RectangleFit",
     "RegressionFit",
     "RenewalFit",
     "RestrictedMeanTest",
@@ -83,8 +104,16 @@ __all__ = [
     "Smoothed",
     "SmoothedCox",
     "SmoothedCoxFit",
+    "Surface",
+    "SurfaceBand",
+    "SurfaceEstimator",
     "TermTests",
     "Transformation",
+    "Turnbull",
+    "TurnbullFit",
+    "UProcess",
+    "UProcessFit",
+    "UProcessTest",
     "WeiLinWeissfeld",
     "attribute",
     "critical_value",

@@ -16,6 +16,7 @@ from cadlag.calculus.setting import setting_for
 from cadlag.calculus.variance import derive_variance
 from cadlag.data.columns import refuse
 from cadlag.data.history import EventHistory
+from cadlag.data.observations import Observations
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.limits import rewrite
 from cadlag.expressions.nodes import Count, CovariateValue, Jump, Left, Product, Risk, Total, is_increasing, t
@@ -161,6 +162,11 @@ class Estimator:
 
 def require_history(history: Any) -> EventHistory:
     if not isinstance(history, EventHistory):
+        if isinstance(history, Observations):
+            raise TypeError(
+                f"This needs the event times of an EventHistory, and got {type(history).__name__}. Turnbull, Cox "
+                "and the parametric models take intervals, PanelCountMean takes panels, and pairs have margin()."
+            )
         raise TypeError(
             f"The data must be an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame."
         )

@@ -15,6 +15,7 @@ from cadlag.calculus.projection import as_observed
 from cadlag.calculus.semiparametric import Ties
 from cadlag.data.columns import Array, column_name
 from cadlag.data.history import EventHistory
+from cadlag.data.intervals import IntervalData
 from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import CovariateValue
@@ -24,6 +25,7 @@ from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.checking import effects, proportionality, residuals
 from cadlag.models.curves import Curves
 from cadlag.models.diagnostics import Diagnostics
+from cadlag.models.hidden.problems import OnIntervals
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, place_of, restrictions, solutions
 from cadlag.models.intervals import require_level
 from cadlag.models.maximising import Point, inverted
@@ -47,7 +49,7 @@ _TESTS = ("likelihood ratio", "wald", "score")
 
 def fit(
     law: Any,
-    history: EventHistory,
+    history: EventHistory | IntervalData,
     *,
     params: Mapping[Any, Any] | None = None,
     start: Mapping[Any, float] | None = None,
@@ -60,6 +62,9 @@ def fit(
     Symbols alone give Jacod's likelihood. Unknown functions that enter linearly give generalised Nelson–Aalen. One such
     function times a relative risk gives the partial likelihood and Breslow's baseline, and several give Cox–Aalen.
     Latent variables are projected out first. A doubtful fit warns with ``ConvergenceWarning``, naming the parameters.
+
+    On ``IntervalData`` a law of one event gives the likelihood of the intervals. Its hazard is parametric, or an
+    unknown baseline times a relative risk that does not change with time.
 
     Parameters
     ----------
@@ -287,7 +292,8 @@ class Fit(Tabled):
         found = {label: self._predicted(subject, kind, initial, event) for label, subject in subjects.items()}
         if by is None:
             return found[None]
-        return ShownDict(found) if isinstance(next(iter(found.values())), Curves) else Curves(by, found)
+        first = next(iter(found.values()))
+        return ShownDict(found) if isinstance(first, Curves) else getattr(first, "_together", Curves)(by, found)
 
     def _predicted(self, subject: Subject, kind: quantities.Kind | None, initial: Any, event: Any) -> Any:
         return quantities.predicted(self._predicting, subject, kind, initial, event)
@@ -433,6 +439,7 @@ class Fit(Tabled):
         g is "km" (1 less the Kaplan–Meier curve just before t), "rank", "identity", "log", or a numpy function. The
         test is robust if the fit is.
         """
+        self._problem.require_jump_times("Tests of proportional hazards")
         return proportionality.score_test(self._errors, self._terms, transform)
 
     def test_score_process(
@@ -448,6 +455,7 @@ class Fit(Tabled):
         all takes the largest of the first, or the sum of the second. The p-values come from normal multipliers U*, as
         U*(t) − I(t) I(τ)⁻¹ U*(τ), which allows for the fitted β.
         """
+        self._problem.require_jump_times("Tests of proportional hazards")
         return proportionality.process_test(self._errors, statistic, draws, seed)
 
     @property
@@ -495,6 +503,7 @@ class Fit(Tabled):
         """
         from cadlag.models.checking.plots import plot_check
 
+        self._problem.require_jump_times("The plots that check a fit")
         return plot_check(self._errors, kind, column, self._made_from(column), ax, groups)
 
     def _made_from(self, column: Hashable) -> list[str]:
@@ -512,9 +521,10 @@ class Fit(Tabled):
         from cadlag.models.plots import plot_curves
 
         if not self.cumulative:
-            return self.diagnose().plot(ax)
+            return (self.predict() if isinstance(self._problem, OnIntervals) else self.diagnose()).plot(ax)
         if len(self.cumulative) == 1:
-            return next(iter(self.cumulative.values())).plot(ax, at_risk=False)  # type: ignore[no-any-return]
+            table = {} if isinstance(self._problem, OnIntervals) else {"at_risk": False}
+            return next(iter(self.cumulative.values())).plot(ax, **table)  # type: ignore[no-any-return]
         curves = {
             spoken(name) if label is None else f"{spoken(name)}, {label}": curve
             for name, x in self.cumulative.items()

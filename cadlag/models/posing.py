@@ -14,11 +14,14 @@ from cadlag.calculus.projection import as_observed
 from cadlag.calculus.rowwise.reading import Compared, Integrated, on_rows
 from cadlag.calculus.semiparametric import Ties, estimating
 from cadlag.data.history import EventHistory
+from cadlag.data.intervals import IntervalData
 from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import CovariateValue, Hazard, Stack
 from cadlag.expressions.structure import component_keys, parameters, parts, unknown_functions, unknown_hazards
 from cadlag.models.estimator import require_history, require_possible
 from cadlag.models.explicit import Explicit
+from cadlag.models.hidden.hazards import rate_of
+from cadlag.models.hidden.problems import ParametricOnIntervals, ProportionalOnIntervals
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.rowwise.profiles import Profile
 from cadlag.models.solving import Problem
@@ -29,13 +32,14 @@ from cadlag.processes.law import Law
 
 def pose(
     law: Any,
-    history: EventHistory,
+    history: EventHistory | IntervalData,
     params: Mapping[Any, Any] | None,
     ties: Ties | None,
     labels: Mapping[Any, Any] | None = None,
 ) -> Problem:
     """``labels`` are those of a named model, whose law is always read from rows."""
-    require_history(history)
+    if not isinstance(history, IntervalData):
+        require_history(history)
     require_ties(ties)
     law = as_observed(as_law(law))
     known = Values.of(by_symbol(params, law._table))
@@ -46,6 +50,10 @@ def pose(
     symbols = symbols if labels is None else tuple(x for x in labels if x in symbols)
     functions = (*unknown_functions(law._table), *unknown_hazards(law._table))
     functions = tuple(x for x in functions if x not in known.functions and x not in known.hazards)
+    if isinstance(history, IntervalData):
+        rate = rate_of(law, symbols, functions)
+        kind = ParametricOnIntervals if rate.baseline is None else ProportionalOnIntervals
+        return kind(law, symbols, history._as_found(), known, labels or {}, history, rate)
     require_possible(history, law, component_keys(Stack(*(n._expr for n in law.components))))
     rule: Ties = ties or ("breslow" if _is_discrete(law) else "efron")
     shared = law, symbols, history, known, labels or {}

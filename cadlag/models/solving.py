@@ -110,6 +110,9 @@ class Problem:
     def diagnostics(self, theta: Array, params: dict[Any, Any]) -> "Diagnostics":
         raise NotImplementedError
 
+    def require_jump_times(self, what: str) -> None:
+        """Refuse what needs the martingales, if the data hide them."""
+
     def baselines(self, theta: Array) -> "Baselines":
         """The atoms of the unknown functions with their errors, as ``Errors`` needs them."""
         raise NotImplementedError

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import attrs
 import numpy as np
@@ -12,9 +12,11 @@ import sympy as sp
 
 from cadlag.data.columns import Array, widened
 from cadlag.data.history import EventHistory
+from cadlag.data.pairs import PairedData
 from cadlag.expressions.breaks import break_times
 from cadlag.expressions.limits import left_limit, rewrite
 from cadlag.expressions.nodes import CovariateValue, Stack, Stieltjes, Window, t
+from cadlag.expressions.plane import is_planar
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain, read
@@ -32,6 +34,7 @@ from cadlag.numeric.binding import HazardValue, Values, by_symbol
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.own.division import divide_work, source_of
 from cadlag.numeric.running import Runner
+from cadlag.numeric.surfaces import Sheet, source_in_the_plane
 from cadlag.processes.matrices import as_matrix_process, is_matrix, stacked
 
 if TYPE_CHECKING:
@@ -60,16 +63,22 @@ class Lowered:
     @property
     def source(self) -> str:
         """The generated code. A ``Path`` has the same with the formulas of ``params`` written in."""
+        if is_planar(self._expr):
+            return source_in_the_plane(self._expr)
         general = {
             hazard: HazardValue(Stieltjes(sp.Function(f"density {i}")(t), t), (0,) * hazard.has_atoms)
             for i, hazard in enumerate(unknown_hazards(self._expr))
         }
         return source_of(*divide_work(Values(hazards=general).written_into(self._expr, symbols=False), False))
 
+    @overload
     def __call__(
-        self, history: EventHistory | None = None, params: Mapping[Any, Any] | None = None, exact: bool = False
-    ) -> "Path":
-        """The path on these data.
+        self, history: EventHistory | None = ..., params: Mapping[Any, Any] | None = ..., exact: bool = ...
+    ) -> "Path": ...
+    @overload
+    def __call__(self, history: PairedData, params: Mapping[Any, Any] | None = ..., exact: bool = ...) -> Sheet: ...
+    def __call__(self, history: Any = None, params: Mapping[Any, Any] | None = None, exact: bool = False) -> Any:
+        """The ``Path`` on these data. A process of the plane takes ``PairedData``, and gives a ``Sheet``.
 
         Parameters
         ----------
@@ -82,6 +91,8 @@ class Lowered:
         exact
             Compute in Fractions, reading 0.1 as 1/10. Integrands must then be polynomials in ``t`` between jumps.
         """
+        if is_planar(self._expr) and not self._shape:
+            return Sheet._of(self._expr, history, params, exact)
         if not isinstance(history, EventHistory | None):
             raise TypeError(f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
         laws = () if self._written is None or self._shape else read(self._written).laws

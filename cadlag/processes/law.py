@@ -9,7 +9,7 @@ import sympy as sp
 from cadlag.expressions.breaks import break_times
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.equations import Equation
-from cadlag.expressions.limits import jump
+from cadlag.expressions.limits import jump, require_on_the_line
 from cadlag.expressions.nodes import (
     OBSERVED,
     WINDOW,
@@ -89,6 +89,7 @@ class Compensator(_UnderLaw):
 
     def __init__(self, integrand: Any, against: Any = t) -> None:
         rate, measure = as_expression(integrand), as_expression(against)
+        require_on_the_line(rate, "take as an intensity")
         require_predictable(plain(rate), "intensity")
         require_predictable(plain(measure), "measure")
         require_integrator(measure)

@@ -7,6 +7,7 @@ import sympy as sp
 from cadlag.expressions.equations import Equation, Solution, solve
 from cadlag.expressions.limits import jump
 from cadlag.expressions.nodes import JumpSum, Product, Reciprocal, indicator, label, t
+from cadlag.expressions.plane import PlaneProduct, axes_of, is_planar
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process, labelled, require_integrator
 from cadlag.expressions.reading import as_expression, plain
@@ -19,7 +20,8 @@ class ProductIntegral(Process):
     """∏ (1 + dX) over (start, t]: the solution of dP = P(t-) dX that is 1 up to the start.
 
     For a scalar it is exp(Xᶜ) times the product of 1 + ΔX over the jumps, where Xᶜ is the continuous part of X. For a
-    square matrix the result is also a ``MatrixProcess``, and later factors stand on the right.
+    square matrix the result is also a ``MatrixProcess``, and later factors stand on the right. For a process
+    of a ``Pair`` it is the product of 1 + ΔX along one axis, or over the cells of a rectangle.
 
     Parameters
     ----------
@@ -37,7 +39,11 @@ class ProductIntegral(Process):
         return object.__new__(_MatrixProductIntegral if is_matrix(integrator) else cls)
 
     def __init__(self, integrator: Any, start: Any = 0) -> None:
-        x = _after(start, as_expression(integrator))
+        if is_planar(x := as_expression(integrator)) and start == 0:
+            super().__init__(PlaneProduct(x, axes_of(x)))
+            self._set(integrator=Process(x), _start=start)
+            return
+        x = _after(start, x)
         super().__init__(Product(x))
         _require_cumulative([as_expression(integrator)])
         self._set(integrator=Process(x), _start=start)

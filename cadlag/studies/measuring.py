@@ -17,7 +17,9 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.typesetting import key_text
 from cadlag.models.curves import Curve, Curves
 from cadlag.models.fitting import Fit, fit
+from cadlag.models.hidden.curves import HiddenCurve
 from cadlag.models.multistate import MultistateFit
+from cadlag.models.paired.copulas import CopulaFit
 from cadlag.models.results import Estimate, spoken
 from cadlag.numeric.lowering import Path, lower
 from cadlag.replication import Key, recorded_warnings, stream
@@ -145,7 +147,7 @@ class Replication:
             yield estimand, self._with_limits(result)
         elif hasattr(result, "p_value") and hasattr(result, "statistic"):
             yield estimand, Reading(float(result.statistic), p_value=float(result.p_value))
-        elif isinstance(result, Curve | Path):
+        elif isinstance(result, Curve | HiddenCurve | Path):
             yield from self._read_curve(estimand, result)
         else:
             for part, value in self._parts(result):
@@ -164,13 +166,13 @@ class Replication:
             low, high = value - half, value + half
         return Reading(value, error, low, high)
 
-    def _read_curve(self, estimand: Estimand, curve: Curve | Path) -> Iterator[tuple[Estimand, Reading]]:
+    def _read_curve(self, estimand: Estimand, curve: Curve | HiddenCurve | Path) -> Iterator[tuple[Estimand, Reading]]:
         if self.times is None:
             raise TypeError(f"The result for {estimand.label!r} is a curve. Say when to read it, with times=.")
         columns = [curve(self.times)]
         if np.shape(columns[0]) != self.times.shape:
             raise TypeError(f"The result for {estimand.label!r} has several values at each time. Take a total.")
-        if isinstance(curve, Curve) and self.level is not None:
+        if not isinstance(curve, Path) and self.level is not None:
             columns += [curve.std_error(self.times), *curve.interval(self.times, self.level)]
         for time, *numbers in zip(self.times.tolist(), *columns, strict=True):
             yield estimand._replace(time=time), Reading(*map(float, numbers))
@@ -180,10 +182,13 @@ class Replication:
             table = result.summary(self.level or 0.95).iloc[:, :4] if len(result.params) else None
             parts = {} if table is None else {name: Estimate(*row) for name, *row in table.itertuples()}
             wanted = result.cumulative if self.times is not None or not parts else {}
-            names = [(next(iter(x.values())) if isinstance(x, Curves) else x).estimator.name for x in wanted.values()]
+            firsts: Any = (next(iter(x.values())) if isinstance(x, Curves) else x for x in wanted.values())
+            names = [getattr(x, "estimator", x).name for x in firsts]
             pairs = zip(names, wanted.items(), strict=True)
             curves = {name if names.count(name) == 1 else f"{name} ({spoken(key)})": x for name, (key, x) in pairs}
             return (parts | curves).items()
+        if isinstance(result, CopulaFit):
+            return ((name, Estimate(*row)) for name, *row in result.summary(self.level or 0.95).itertuples())
         if isinstance(result, MultistateFit):
             return result.occupation().items()
         if isinstance(result, list | tuple | np.ndarray):

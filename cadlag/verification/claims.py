@@ -9,6 +9,7 @@ import sympy as sp
 
 from cadlag.calculus.operations import carried_law
 from cadlag.calculus.setting import require_governed, require_law
+from cadlag.expressions.derivation import Step
 from cadlag.expressions.names import latex_text
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
@@ -16,6 +17,7 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.typesetting import aligned, formula
 from cadlag.processes.law import Law
 from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
+from cadlag.verification.search import Choose
 
 
 def _as_process(x: Any) -> Process:
@@ -50,7 +52,8 @@ class Equal:
     """X(t) = Z(t) for all t, on every path that the law allows. Matrices are equal entry by entry.
 
     The law is by default the one that X or Z carries. If there is none, the claim is about all paths: counts may jump
-    at any time while the subject is observed, one component at a time.
+    at any time while the subject is observed, one component at a time. Processes of the plane are compared on all
+    paired data, and under every discrete law of the pair.
     """
 
     x: Process = attrs.field(converter=_as_process)
@@ -106,6 +109,27 @@ class IsCompensator(IsMartingale):
         return rf"$\displaystyle {sides[0]} \text{{ is the compensator of }} {sides[1]}$"
 
 
+#: A case in words, and the two sides of a statement on it.
+Sides = tuple[list[str], Any, Any]
+
+
+@attrs.frozen(repr=False)
+class OnSmallCases:
+    """An equality or an inequality between two numbers, on every finite table of some kind."""
+
+    _statement: Step
+    #: Draws one table by the choices that it is offered.
+    _trial: Callable[[Choose], Sides] = attrs.field(eq=False)
+
+    def __repr__(self) -> str:
+        x = self._statement
+        return f"{text(x.before)} {x.relation} {text(x.after)}, {x.rule}"
+
+    def _repr_latex_(self) -> str:
+        x, sign = self._statement, {"=": "=", "≤": r"\le"}[self._statement.relation]
+        return f"$\\displaystyle {latex(x.before)} {sign} {latex(x.after)} {latex_text(f', {x.rule}')}$"
+
+
 Claim = Equal | IsMartingale
 
 
@@ -114,8 +138,8 @@ class Theorem:
     """A claim that holds, and a near miss that does not. Pass either to ``verify``."""
 
     name: str
-    claim: Claim
-    wrong: Claim
+    claim: Claim | OnSmallCases
+    wrong: Claim | OnSmallCases
     #: What the wrong form overlooks.
     pitfall: str
 

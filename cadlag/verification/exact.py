@@ -1,15 +1,13 @@
 """The exact method: hypothesis looks for the smallest sample on whose outcome tree the claim fails."""
 
-import random
 from collections import Counter
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from cadlag.errors import CannotDerive
 from cadlag.verification.outcome_tree import TOLERANCE, follow
 from cadlag.verification.paths import Unusable
 from cadlag.verification.plans import Plan, choose_plan
+from cadlag.verification.search import smallest
 from cadlag.verification.trial import Trial
 from cadlag.verification.verdict import Verdict
 
@@ -50,19 +48,6 @@ def _shortened(trial: Trial, plan: Plan, seed: int) -> Plan:
 
 
 def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int, tally: Counter[Any]) -> Plan | None:
-    import hypothesis
-    from hypothesis import strategies as st
-
-    @st.composite
-    def plans(draw: st.DrawFn) -> Plan:
-        # Booleans alone: for integers hypothesis mixes in constants from the caller's modules, so that the seed would
-        # not fix the draws, and it leaves a cache of them in the working directory.
-        def choose(options: Sequence[Any]) -> Any:
-            half = len(options) // 2
-            return choose(options[half:] if draw(st.booleans()) else options[:half]) if half else options[0]
-
-        return choose_plan(trial, choose, *limits)
-
     def fails(plan: Plan) -> bool:
         try:
             walk, failure = follow(trial, plan)
@@ -74,22 +59,4 @@ def _failing_plan(trial: Trial, limits: tuple[int, int], samples: int, seed: int
         tally.update(["rational" if walk.is_rational else "float", *walk.seen])
         return failure is not None
 
-    settings = hypothesis.settings(
-        max_examples=samples,
-        database=None,
-        deadline=None,
-        phases=(hypothesis.Phase.generate, hypothesis.Phase.shrink),
-        derandomize=False,
-        verbosity=hypothesis.Verbosity.quiet,
-    )
-
-    def find() -> Plan | None:
-        try:
-            return hypothesis.find(plans(), fails, settings=settings, random=random.Random(seed))
-        except hypothesis.errors.NoSuchExample:
-            return None
-
-    if not hypothesis.currently_in_test_context():
-        return find()
-    with ThreadPoolExecutor(1) as apart:  # hypothesis refuses a search inside a test of its own on the same thread
-        return apart.submit(find).result()
+    return smallest(lambda choose: choose_plan(trial, choose, *limits), fails, samples, seed)

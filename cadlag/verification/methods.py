@@ -8,13 +8,15 @@ import attrs
 from cadlag.calculus.operations import doob_meyer
 from cadlag.errors import CannotDerive
 from cadlag.expressions.limits import start
+from cadlag.expressions.plane import is_planar
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.filtrations.filtration import unpredictable_parts
 from cadlag.numeric.binding import Values
 from cadlag.processes.matrices import is_matrix
-from cadlag.verification.claims import Claim, Equal, IsCompensator
+from cadlag.verification.claims import Claim, Equal, IsCompensator, OnSmallCases, scalars
 from cadlag.verification.exact import search
+from cadlag.verification.finite import decide
 from cadlag.verification.monte_carlo import simulate_and_test
 from cadlag.verification.symbolic import assumes_small_atoms, prove
 from cadlag.verification.trial import Trial
@@ -24,7 +26,7 @@ _METHODS = ("symbolic", "exact", "monte carlo")
 
 
 def verify(
-    claim: Claim,
+    claim: Claim | OnSmallCases,
     method: Literal["symbolic", "exact", "monte carlo"] | None = None,
     *,
     params: Mapping[Any, Any] | None = None,
@@ -49,12 +51,16 @@ def verify(
     error_rate
         The chance that simulation may refute a true claim.
     """
-    if not isinstance(claim, Claim):
+    if not isinstance(claim, Claim | OnSmallCases):
         raise TypeError(f"verify takes Equal(X, Z) or IsMartingale(X, law), and got {claim!r}.")
     if method not in (None, *_METHODS):
         raise ValueError(f"The methods are {_METHODS}, and got {method!r}.")
     if not 0 < error_rate < 1 or (samples is not None and samples < 1):
         raise ValueError(f"error_rate lies between 0 and 1 and samples is at least 1. Got {error_rate} and {samples}.")
+    if isinstance(claim, OnSmallCases) or (
+        isinstance(claim, Equal) and any(is_planar(x._expr) for x in scalars(claim))
+    ):
+        return decide(claim, method, params, samples or 150, seed)
     values = Values.of(params, exact=True)
     derivation = None
     for name in _METHODS if method is None else (method,):

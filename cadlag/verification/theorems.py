@@ -15,6 +15,7 @@ from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
 from cadlag.processes.products import ProductIntegral
 from cadlag.verification.claims import Equal, IsMartingale, Theorem
+from cadlag.verification.finite_theorems import hidden_times, pairs, u_statistics
 from cadlag.verification.likelihood_theorems import likelihoods
 from cadlag.verification.multistate_theorems import aalen_johansen, markov, scalar_products
 
@@ -35,6 +36,9 @@ def catalogue(graph: StateGraph | None = None) -> Mapping[str, Theorem]:
         scalar_products(),
         markov(bare),
         aalen_johansen(bare),
+        pairs(),
+        hidden_times(),
+        u_statistics(),
     )
     return MappingProxyType({theorem.name: theorem for group in groups for theorem in group})
 

@@ -6,10 +6,11 @@ from typing import Any
 import attrs
 
 from cadlag.data.history import EventHistory
+from cadlag.data.pairs import PairedData
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.names import latex_text
 from cadlag.expressions.typesetting import aligned, formula, markdown
-from cadlag.verification.claims import Claim
+from cadlag.verification.claims import Claim, OnSmallCases
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -17,10 +18,11 @@ class Counterexample:
     """Where a claim fails. ``lower(X)(history, params)`` runs any process on it."""
 
     #: The subjects, with their events up to ``time``. None when the evidence is a mean over simulated samples.
-    history: EventHistory | None
+    history: EventHistory | PairedData | None
     #: The values of the unknowns, as ``lower`` takes them.
     params: dict[Any, Any]
-    time: Fraction | float
+    #: In the plane it is the point (s, t), and for a claim about tables None.
+    time: Any
     #: What should be 0 and is not: X - Z, or the mean of the next increment, or its rate.
     discrepancy: Fraction | float
     #: The same in words.
@@ -40,7 +42,7 @@ class Counterexample:
 class Verdict:
     """The outcome of ``verify``. It is truthy only when the claim holds."""
 
-    claim: Claim
+    claim: Claim | OnSmallCases
     #: True, False, or None if the method could not decide.
     holds: bool | None
     #: "symbolic", "exact" or "monte carlo".

@@ -107,7 +107,7 @@ def close(table: dict[Count, sp.Expr], unknown: Collection[Any]) -> Closed:
     keys = tuple(ordered(set(clock.values()) - {t}))
     now = {key if isinstance(key, Hazard) else Stieltjes(key, t): reading_of(key, "now") for key in keys}
     now |= {Left(key): x for key, x in now.items()}
-    rates = {count: _ordinary(substitute(x, now | {t: reading_of(t, "now")})) for count, x in rates.items()}
+    rates = {count: ordinary(substitute(x, now | {t: reading_of(t, "now")})) for count, x in rates.items()}
     exposures = [x for x in surface(sp.Tuple(*rates.values())) if parts(x, Stieltjes)]
     factor, cluster = None, None
     if exposures:
@@ -119,14 +119,14 @@ def close(table: dict[Count, sp.Expr], unknown: Collection[Any]) -> Closed:
         if not is_nonnegative(rate.replace(sp.erfc, lambda _: sp.Dummy(positive=True))):
             raise _no_form(count, "is not seen to be positive")
     primitives = list(_primitives(rates, gates, clock))
-    own = sp.Add(*(Jump(count) * _at(_logarithm(rate), keys, "end") for count, rate in rates.items()))
+    own = sp.Add(*(Jump(count) * _at(logarithm(rate), keys, "end") for count, rate in rates.items()))
     closed = Closed(keys, clock, rates, primitives, None, cluster, own)
     if factor is None:
         return attrs.evolve(closed, own=own - closed.exposure)
-    primitive = _integrated(factor, EXPOSURE, next(iter(table)))
+    primitive = integrated(factor, EXPOSURE, next(iter(table)))
     primitive -= primitive.subs(EXPOSURE, 0)
     # ∫ h dX is H at the end, less the steps that H takes at the events.
-    step = sp.expand(_logarithm(factor) + primitive.xreplace({EARLIER: EARLIER + 1}) - primitive, log=False)
+    step = sp.expand(logarithm(factor) + primitive.xreplace({EARLIER: EARLIER + 1}) - primitive, log=False)
     ends_follow_up = cluster is None and all(
         any(isinstance(x, Risk) and x.watched >= {n.key for n in table} for x in surface(gate))
         for gate in gates.values()
@@ -159,21 +159,21 @@ def _per_clock(count: Count, body: sp.Expr, unknown: Collection[Any]) -> tuple[s
     return clock, sp.Mul(*gates), sp.Mul(*(x for x in rest if x != clock or clock == t))
 
 
-def _ordinary(x: sp.Expr) -> sp.Expr:
+def ordinary(x: sp.Expr) -> sp.Expr:
     """With plain division, since the divisors of such an intensity are positive."""
     for reciprocal in reversed(find(x, Reciprocal)):
         x = substitute(x, {reciprocal: sp.Pow(reciprocal.args[0], -1)})
     return x
 
 
-def _logarithm(x: sp.Expr) -> sp.Expr:
+def logarithm(x: sp.Expr) -> sp.Expr:
     if not all(is_nonnegative(f) or f.has(sp.erfc) for f in sp.Mul.make_args(x)):
         return sp.log(x)
     powers = (factor.as_base_exp() for factor in sp.Mul.make_args(x))
     return sp.Add(*(power * sp.log(base) for base, power in powers))
 
 
-def _integrated(rate: sp.Expr, variable: sp.Symbol, count: Count) -> sp.Expr:
+def integrated(rate: sp.Expr, variable: sp.Symbol, count: Count) -> sp.Expr:
     hidden = _hidden(rate, variable)
     if rate.xreplace(hidden).has(If) or (primitive := antiderivative(rate.xreplace(hidden), variable)) is None:
         raise _no_form(count, "has no primitive that a substitution finds")
@@ -195,7 +195,7 @@ def _primitives(
     readings = set(now.values())
     while waiting:
         first = waiting[0]
-        primitive = _integrated(rates[first], now[first], first)
+        primitive = integrated(rates[first], now[first], first)
         others = {x for x in readings - {now[first]} if primitive.has(x)}
         group = [first, *(n for n in waiting if now[n] in others and gates[n] == gates[first])]
         hidden = _hidden(sp.Tuple(primitive, *(rates[n] for n in group)), *readings)
@@ -231,7 +231,7 @@ def _learning(
         )
     )
     factor = factors.pop()
-    same = _ordinary(expected.xreplace({reading_of(t, "now"): t})) == exposure
+    same = ordinary(expected.xreplace({reading_of(t, "now"): t})) == exposure
     if factors or len(exposures) > 1 or not same or surface(factor) or moves(factor):
         raise _no_form(first, "is not its exposure times one function of the exposure and the count so far")
     return factor, None if column is None else column.name, rest

@@ -12,6 +12,7 @@ from cadlag.calculus.rowwise.reading import on_rows
 from cadlag.calculus.semiparametric import Ties, estimating
 from cadlag.data.columns import column_name
 from cadlag.data.history import EventHistory
+from cadlag.data.intervals import IntervalData
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.process import Process
@@ -62,6 +63,10 @@ class Regression:
     def _write(self, draft: Draft) -> Law:
         raise NotImplementedError
 
+    @property
+    def _takes_intervals(self) -> bool:
+        return False
+
     def _prepared(self, history: EventHistory) -> EventHistory:
         """The data as the law reads them."""
         return history
@@ -105,14 +110,22 @@ class Regression:
         )
         return Process._of(next(steps).after, self.derivation)
 
-    def fit(self, history: EventHistory, *, start: Mapping[Any, float] | None = None) -> Any:
-        """The model on these data, as a ``RegressionFit``. ``start`` has starting values by name."""
-        history = self._prepared(require_history(history))
+    def fit(self, history: EventHistory | IntervalData, *, start: Mapping[Any, float] | None = None) -> Any:
+        """The model on these data, as a ``RegressionFit``. ``start`` has starting values by name.
+
+        ``Cox``, ``ParametricHazards`` and ``AcceleratedFailureTime`` also take ``IntervalData``.
+        """
+        intervals = history if isinstance(history, IntervalData) and self._takes_intervals else None
+        history = self._prepared(require_history(history)) if intervals is None else intervals._as_found()
         if not history._code.any():
             raise DataError("The data have no event, so there is nothing to fit. Check event= and censored=.")
         law = self._write(draft := Draft(history))
         _require_covariates(draft, history)
-        problem = self._pose(law, history._with(draft.columns), draft)
+        history = history._with(draft.columns)
+        if intervals is None:
+            problem = self._pose(law, history, draft)
+        else:
+            problem = pose(law, attrs.evolve(intervals, columns=history._columns), None, None, draft.labels)
         draft.history, draft.columns = None, {}
         robust, cluster = self._variance
         given = {x: value for x, value in draft.starts.items() if draft.labels[x] not in (start or ())}

@@ -28,7 +28,7 @@ _MOST_EVENTS = 20
 
 @attrs.frozen(kw_only=True, repr=False)
 class Cox(Stratified):
-    """λ = Y α(t) exp(βᵀZ), by partial likelihood.
+    """λ = Y α(t) exp(βᵀZ), by partial likelihood, or on ``IntervalData`` by the profile likelihood of the intervals.
 
     Parameters
     ----------
@@ -54,6 +54,10 @@ class Cox(Stratified):
     robust: bool = False
     event: Any = None
     time_varying: Varying | None = attrs.field(default=None, hash=False)
+
+    @property
+    def _takes_intervals(self) -> bool:
+        return type(self) is Cox
 
     def _counted(self, draft: Draft) -> tuple[CountingProcess, AtRisk]:
         return one_event(draft, self.event)

@@ -37,6 +37,10 @@ class _Parametric(Stratified):
     robust: bool = False
     event: Any = None
 
+    @property
+    def _takes_intervals(self) -> bool:
+        return True
+
     def _by_stratum(self, draft: Draft, name: str, label: str, start: float = 0) -> sp.Expr:
         """A parameter that is not a coefficient, with a value for each stratum."""
         if not self.strata:

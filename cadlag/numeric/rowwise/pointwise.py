@@ -36,7 +36,13 @@ def _compiled(formulas: tuple[sp.Expr, ...]) -> tuple[Program, bool]:
     return program, "sweep.times" in program.source
 
 
-def pointwise(formulas: tuple[sp.Expr, ...], value: Callable[[Any], Any], functions: Mapping[Any, Any]) -> list[Any]:
+def source_of_formulas(formulas: tuple[sp.Expr, ...]) -> str:
+    return _compiled(formulas)[0].source
+
+
+def pointwise(
+    formulas: tuple[sp.Expr, ...], value: Callable[[Any], Any], functions: Mapping[Any, Any], *, exact: bool = False
+) -> list[Any]:
     """The formulas' values, which share the work on their common parts."""
     program, is_timed = _compiled(formulas)
     inputs = SimpleNamespace(
@@ -46,4 +52,4 @@ def pointwise(formulas: tuple[sp.Expr, ...], value: Callable[[Any], Any], functi
         times=value(t) if is_timed else None,
     )
     with np.errstate(all="ignore"):
-        return loaded(program, False)(inputs)  # type: ignore[no-any-return]
+        return loaded(program, exact)(inputs)  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""Models of times that are not seen: intervals, rectangles and panel counts."""

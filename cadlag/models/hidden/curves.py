@@ -1,0 +1,230 @@
+"""Step functions whose steps are known only to lie in intervals."""
+
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from cadlag._numbers import TIME_TOLERANCE
+from cadlag.data.columns import Array, widened
+from cadlag.data.resampling import Resampler
+from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
+from cadlag.expressions.derivation import Derivation
+from cadlag.models.curves import Curves, round_times
+from cadlag.models.intervals import require_level
+from cadlag.models.results import Estimate, Tabled
+from cadlag.replication import stream
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@attrs.frozen(eq=False)
+class Steps:
+    """The k-th step, from ``values[k]`` to the next, lies in (left, right], or at that time if the two are equal."""
+
+    left: Array
+    right: Array
+    values: Array
+
+    def __call__(self, times: Array) -> Array:
+        """With each step as late as it may be."""
+        return np.asarray(self.values[self._taken(times)])
+
+    def _taken(self, times: Array) -> Array:
+        return np.searchsorted(self.right, times * (1 + TIME_TOLERANCE), "right")
+
+    def early(self, times: Array) -> Array:
+        """With each as early."""
+        begun = np.searchsorted(self.left, times * (1 - TIME_TOLERANCE))
+        return np.asarray(self.values[np.maximum(begun, self._taken(times))])
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Steps":
+        return attrs.evolve(self, values=function(self.values))
+
+
+@attrs.frozen(eq=False, slots=False)
+class Refits:
+    """What a fit gives on bootstrap samples of the subjects. They are drawn when they are first needed."""
+
+    fit: Callable[[Any], Any]
+    data: Any
+    draws: int
+    root: int
+    cluster: Hashable = None
+
+    @cached_property
+    def results(self) -> list[Any]:
+        draw = Resampler.of(self.data, self.cluster, None)
+        found, refusal = [], None
+        for k in range(self.draws):
+            sample = draw(stream(self.root, (k,)))
+            try:
+                found.append(self.fit(sample))
+            except DataError as error:
+                refusal = f"{k + 1 - len(found)} of {self.draws} bootstrap samples cannot be fitted. {error}"
+        if len(found) < self.draws / 2:
+            raise DataError(refusal)
+        if refusal is not None:
+            warnings.warn(f"{refusal} They are left out.", ConvergenceWarning, stacklevel=5)
+        return found
+
+
+def _unchanged(steps: Steps) -> Steps:
+    return steps
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class HiddenCurve(Tabled):
+    """An estimate whose steps are known only to lie in intervals. Call it with a time or an array of times.
+
+    A call puts each step at the right end of its interval. Inside such an interval any value between the ``bounds``
+    fits as well. Standard errors and intervals come from a bootstrap of the subjects, which is run at their first use.
+    """
+
+    #: What figures call it.
+    name: str
+    #: The steps from the likelihood to the condition that the estimate meets.
+    derivation: Derivation
+    _steps: Steps
+    _end: float
+    _unit: str | None
+    _refits: Refits
+    #: From the result of one refit to its steps.
+    _reading: Callable[[Any], Steps] = attrs.field(default=_unchanged, kw_only=True)
+
+    def __call__(self, times: Any) -> Any:
+        return self._steps(_as_times(times))[()]
+
+    def bounds(self, times: Any) -> tuple[Any, Any]:
+        """The least and the greatest value among the curves that fit as well. They are not confidence limits."""
+        late, early = self._steps(times := _as_times(times)), self._steps.early(times)
+        return np.minimum(late, early), np.maximum(late, early)
+
+    def is_unique(self, times: Any) -> Any:
+        """Whether the two bounds agree."""
+        return np.equal(*self.bounds(times))
+
+    @cached_property
+    def _replicates(self) -> list[Steps]:
+        return list(map(self._reading, self._refits.results))
+
+    def _resampled(self, times: Any) -> Array:
+        return np.array([steps(_as_times(times)) for steps in self._replicates])
+
+    def std_error(self, times: Any) -> Any:
+        """The spread of the estimate over the bootstrap samples."""
+        with np.errstate(invalid="ignore"):
+            values = self._resampled(times)
+            return np.where(np.isfinite(values).all(axis=0), values.std(axis=0, ddof=1), np.inf)[()]
+
+    def interval(self, times: Any, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper percentile of the estimate over the bootstrap samples."""
+        return _percentiles(self._resampled(times), level)
+
+    def band(self, *_: Any, **__: Any) -> Any:
+        """Refused, since the error of such a curve has no Gaussian limit as a process."""
+        raise CannotDerive("A curve from hidden times has no simultaneous band. Use interval(), or a parametric model.")
+
+    def _estimate(self, read: Callable[[Steps], float], name: str, level: float | None) -> Estimate:
+        if self._steps.values[0] != 1 and self.name != "incidence":
+            raise ValueError(f"The {name} is that of a survival curve or an incidence, and not of a {self.name}.")
+        value, limits = read(self._steps), (np.nan, np.nan)
+        if level is not None:
+            limits = _percentiles(np.array(list(map(read, self._replicates))), level)
+        value, lower, upper = (x if np.isfinite(x) else np.nan for x in (value, *limits))
+        return Estimate(value, np.nan, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
+
+    def quantile(self, p: float, level: float | None = 0.95) -> Estimate:
+        """The first time by which the share p has surely had the event, or NaN. ``level=None`` skips the bootstrap."""
+        if np.ndim(p) or not 0 < p < 1:
+            raise ValueError(f"p is one number between 0 and 1, such as 0.5 for the median, and got {p!r}.")
+        return self._estimate(partial(_quantile, p), "median" if p == 0.5 else f"quantile {p:g}", level)
+
+    def restricted_mean(self, tau: float, level: float | None = 0.95) -> Estimate:
+        """The area under the curve from 0 to tau, with each step spread evenly over its interval."""
+        if np.ndim(tau) or not 0 < tau <= self._end:
+            raise ValueError(f"tau is one time above 0 and up to the last visit, {self._end:g}. Got {tau!r}.")
+        return self._estimate(partial(_area, tau), f"restricted mean to {tau:g}", level)
+
+    def summary(self, times: Any = None, level: float | None = None) -> "pd.DataFrame":
+        """The estimate and its bounds, by default at a few round times. A ``level`` adds the bootstrap's intervals."""
+        import pandas as pd
+
+        times = round_times(self._end) if times is None else np.unique(_as_times(times))
+        columns = {"estimate": self(times), **dict(zip(("least", "greatest"), self.bounds(times), strict=True))}
+        if level is not None:
+            lower, upper = self.interval(times, level)
+            columns |= {"std_error": self.std_error(times), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=pd.Index(times, name="time"))
+
+    def to_frame(self, level: float | None = None) -> "pd.DataFrame":
+        """A row for each step: its interval, its size, and the summary at its right end."""
+        steps = self._steps
+        table = self.summary(steps.right, level).drop(columns=["least", "greatest"]).rename_axis("right").reset_index()
+        table.insert(0, "left", steps.left)
+        table.insert(2, "mass", abs(np.diff(steps.values)))
+        return table
+
+    def plot(self, ax: "Axes | None" = None, *, level: float | None = None, label: Any = None) -> "Axes":
+        """Draw the curve, with a box wherever it is not unique. A ``level`` adds the bootstrap's intervals, dotted."""
+        from cadlag.models.hidden.plots import plot_hidden
+
+        return plot_hidden({label: self}, None, ax, level)
+
+    @staticmethod
+    def _together(by: Hashable, curves: Mapping[Any, Any]) -> "HiddenCurves":
+        return HiddenCurves(by, dict(curves))
+
+
+@attrs.frozen(eq=False, repr=False)
+class HiddenCurves(Curves):
+    """``Curves`` whose members are each a ``HiddenCurve``. Tables and figures run no bootstrap without a ``level``."""
+
+    def summary(self, times: Any = None, level: Any = None) -> "pd.DataFrame":
+        """The groups' summaries. The default times are shared, and stop at each group's last visit."""
+        return super().summary(times, level)
+
+    def to_frame(self, level: Any = None) -> "pd.DataFrame":
+        """Each group's steps, with the group as a column."""
+        return self._stacked([curve.to_frame(level).set_index("left") for curve in self.values()]).reset_index()
+
+    def quantile(self, p: float, level: Any = 0.95) -> "pd.DataFrame":  # type: ignore[override]
+        """A row for each group, as ``HiddenCurve.quantile`` gives it."""
+        return self._estimates(lambda curve: curve.quantile(p, level))
+
+    def plot(self, ax: "Axes | None" = None, *, level: float | None = None) -> "Axes":  # type: ignore[override]
+        """Draw the curves together, as ``HiddenCurve.plot`` does."""
+        from cadlag.models.hidden.plots import plot_hidden
+
+        return plot_hidden(self, self.by, ax, level)
+
+
+def _as_times(times: Any) -> Array:
+    try:
+        found = widened(times)
+    except (TypeError, ValueError):
+        found = np.array(np.nan)
+    if np.isnan(found).any():
+        raise ValueError(f"Times are numbers, and got {times!r}.")
+    return found
+
+
+def _percentiles(values: Array, level: float) -> tuple[Any, Any]:
+    tail = (1 - require_level(level)) / 2
+    return np.quantile(values, tail, axis=0, method="lower"), np.quantile(values, 1 - tail, axis=0, method="higher")
+
+
+def _quantile(p: float, steps: Steps) -> float:
+    return float(steps.right[abs(steps.values[1:] - steps.values[0]) >= p - 1e-9].min(initial=np.inf))
+
+
+def _area(tau: float, steps: Steps) -> float:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        widths, reach = steps.right - steps.left, np.clip(tau, steps.left, steps.right) - steps.left
+        after = np.maximum(tau - steps.right, 0) + np.where(widths > 0, reach**2 / (2 * widths), 0)
+    return float(steps.values[0] * tau + np.diff(steps.values) @ after)

@@ -1,0 +1,171 @@
+"""A law of one event, read as a hazard in a few variables: its linear predictors and its other parameters."""
+
+import itertools
+import warnings
+from collections.abc import Collection
+from functools import lru_cache
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.core.relational import Relational
+
+from cadlag.calculus.likelihood import compensators
+from cadlag.calculus.rowwise.closed import integrated, logarithm, ordinary, reading_of
+from cadlag.calculus.rowwise.layouts import Layout, laid_out
+from cadlag.calculus.rowwise.predictors import Gathering, Predictor, moves
+from cadlag.data.columns import Array
+from cadlag.errors import CannotDerive, ConvergenceWarning
+from cadlag.expressions.breaks import break_time
+from cadlag.expressions.nodes import CovariateValue, Hazard, Risk, Window, t
+from cadlag.expressions.printing import text
+from cadlag.expressions.structure import find, parts, substitute, surface
+from cadlag.numeric.rowwise.pointwise import pointwise
+from cadlag.numeric.rowwise.rows import Rows
+from cadlag.processes.law import Law, integrals
+
+TIME = reading_of(t, "now")
+#: Stands for time 0, where a logarithm has no value.
+_SOON = 1e-300
+#: The tanh-sinh rule on (0, 1), which allows for a hazard that is unbounded at either end.
+_GRID = np.arange(-36, 27) / 8
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_GRID)))
+_WEIGHTS = np.pi / 8 * np.cosh(_GRID) * _NODES * (1 - _NODES)
+
+
+@attrs.frozen(eq=False)
+class Jet:
+    """Each row's value, with its first and second derivatives in the variables: the row is the last axis."""
+
+    value: Array
+    slopes: Array
+    bends: Array
+
+    @classmethod
+    def of(cls, parts: Any, size: int) -> "Jet":
+        table, bends = np.array(parts), np.empty((size, size, len(parts[0])))
+        upper = np.triu_indices(size)
+        bends[upper] = bends[upper[::-1]] = table[1 + size :]
+        return cls(table[0], table[1 : 1 + size], bends)
+
+
+@attrs.frozen(eq=False)
+class Rate:
+    """The hazard, or with an unknown baseline the relative risk, in ``TIME`` and a symbol for each variable."""
+
+    formula: sp.Expr
+    primitive: sp.Expr | None
+    variables: dict[sp.Symbol, Predictor | None]
+    #: The unknown baseline, if there is one, and its strata.
+    baseline: Any
+    layout: Layout
+
+    @property
+    def spelt_out(self) -> dict[sp.Expr, sp.Expr]:
+        return {x: y.node for x, y in self.variables.items() if y is not None} | {TIME: t}
+
+
+@lru_cache(maxsize=256)
+def rate_of(law: Law, symbols: tuple[sp.Symbol, ...], functions: Collection[Any]) -> Rate:
+    table, layouts = laid_out(compensators(law), functions)
+    (count, body), *others = table.items()
+    pairs = integrals(body)
+    if others or len(pairs) != 1 or any(x.has_atoms for x in parts(body, Hazard)):
+        raise CannotDerive("Intervals hold one event, so the law needs one count with an intensity, and no atoms.")
+    rate, measure = pairs[0]
+    rate = ordinary(substitute(rate, dict.fromkeys(find(rate, (Risk, Window)), sp.S.One)))
+    if measure != t:
+        rate *= measure
+    unknown = [x for x in sp.Mul.make_args(rate) if x in functions or x.func in functions]
+    rate /= sp.Mul(*unknown)
+    left = any(x.func in functions for x in parts(rate, AppliedUndef))
+    layout = next(iter(layouts.values()), Layout())
+    if functions and (left or len(unknown) != 1 or moves(rate) or layout.origin != 0):
+        raise CannotDerive(
+            "For intervals an unknown baseline must multiply a relative risk that does not change with time, as in "
+            f"Cox's model. The law of {text(count)} is not of that form. Give the baseline a form with parameters."
+        )
+    for node in (x for x in surface(rate) if not isinstance(x, CovariateValue)):
+        raise CannotDerive(f"The hazard depends on {text(node)}, which intervals hide. Use covariates and time alone.")
+    gather = Gathering(symbols, functions)
+    gathered = gather(rate)
+    predictors = list(gather.found.values())
+    if any(moves(column) for x in predictors for column in x.columns):
+        gathered, predictors = rate, []
+    variables: dict[sp.Symbol, Predictor | None] = {sp.Dummy(real=True): x for x in predictors}
+    formula = substitute(gathered, {x.node: symbol for symbol, x in variables.items() if x is not None} | {t: TIME})
+    variables |= dict.fromkeys(x for x in symbols if formula.has(x))
+    try:
+        primitive = integrated(formula, TIME, count)
+    except CannotDerive:
+        primitive = None
+    return Rate(formula, primitive, variables, unknown[0] if unknown else None, layout)
+
+
+@lru_cache(maxsize=1024)
+def _with_derivatives(x: sp.Expr, variables: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
+    first = [x.diff(symbol) for symbol in variables]
+    return x, *first, *(first[j].diff(variables[k]) for j, k in zip(*np.triu_indices(len(first)), strict=True))
+
+
+@attrs.frozen(eq=False)
+class Hazards:
+    """A rate on the rows of some data. Each variable is linear in θ, with a design of the axes (row, parameter)."""
+
+    rate: Rate
+    rows: Rows
+    designs: list[Array]
+
+    @classmethod
+    def of(cls, rate: Rate, rows: Rows, symbols: tuple[sp.Symbol, ...]) -> "Hazards":
+        designs = [np.zeros((len(rows.history), len(symbols))) for _ in rate.variables]
+        for design, (symbol, x) in zip(designs, rate.variables.items(), strict=True):
+            for parameter, column in [(symbol, sp.S.One)] if x is None else zip(x.symbols, x.columns, strict=True):
+                design[:, symbols.index(parameter)] += rows.values(column)
+        return cls(rate, rows, designs)
+
+    def _parts(self, x: sp.Expr, theta: Array, chosen: Array, times: Any) -> Array:
+        """x and its derivatives on some rows. The times may have a first axis of their own."""
+        values = {symbol: (y @ theta)[chosen] for symbol, y in zip(self.rate.variables, self.designs, strict=True)}
+        values[TIME] = np.maximum(times, _SOON)
+
+        def leaf(node: sp.Expr) -> Any:
+            return values[node] if node in values else y if np.ndim(y := self.rows.node(node)) == 0 else y[chosen]
+
+        found = pointwise(_with_derivatives(x, tuple(self.rate.variables)), leaf, self.rows.known.functions)
+        return np.array(np.broadcast_arrays(values[TIME], *found)[1:], dtype=float)
+
+    def log_rate(self, theta: Array, chosen: Array, times: Array) -> Jet:
+        return Jet.of(self._parts(logarithm(self.rate.formula), theta, chosen, times), len(self.designs))
+
+    def gained(self, theta: Array, chosen: Array, low: Array, high: Array) -> Jet:
+        """∫ λ over (low, high]: by the primitive, or else by quadrature between the breaks."""
+        if (primitive := self.rate.primitive) is not None:
+            found = self._parts(primitive, theta, chosen, high) - self._parts(primitive, theta, chosen, low)
+            return Jet.of(np.where(low < high, found, 0), len(self.designs))
+        formula, sums = self.rate.formula, []
+        conditions = {x: break_time(x.xreplace({TIME: t})) for x in find(formula, Relational) if x.has(TIME)}
+        is_flat = not formula.xreplace(dict.fromkeys(conditions, sp.Dummy() > 0)).has(TIME)
+        breaks = sorted({float(x) for x in conditions.values() if x is not None and x.is_number})
+        is_flat = is_flat and all(x is not None and x.is_number for x in conditions.values())
+        nodes, weights = (np.array([0.5]), np.ones(1)) if is_flat else (_NODES, _WEIGHTS)
+        for ends in itertools.pairwise([0, *breaks, np.inf]):
+            start, stop = np.clip(low, *ends), np.clip(high, *ends)
+            values = self._parts(formula, theta, chosen, start + nodes[:, None] * (stop - start))
+            values = np.where(start < stop, values * (weights[:, None] * (stop - start)), 0)
+            sums.append(values.sum(axis=1))
+            if not is_flat and abs(2 * values[0, ::2].sum(axis=0) - sums[-1][0]).sum() > 1e-4 * sums[-1][0].sum():
+                warnings.warn("An integral of the hazard did not converge.", ConvergenceWarning, stacklevel=2)
+        return Jet.of(sum(sums), len(self.designs))
+
+    def scores(self, slopes: Array) -> Array:
+        """Derivatives in the variables as those in θ: (row, parameter)."""
+        empty = np.zeros((len(self.rows.history), 0))
+        return sum((x[:, None] * y for x, y in zip(slopes, self.designs, strict=True)), 0) if self.designs else empty  # type: ignore[return-value]
+
+    def summed(self, bends: Array) -> Array:
+        """Second derivatives in the variables, summed over the rows as those in θ."""
+        pairs = itertools.product(enumerate(self.designs), repeat=2)
+        return np.asarray(sum(x.T * bends[j, k] @ y for (j, x), (k, y) in pairs)) if self.designs else np.zeros((0, 0))

@@ -1,0 +1,90 @@
+"""The maximum of Σ φ(D) − Σ cⱼ pⱼ over masses p ≥ 0, with the certificate that it is one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from cadlag.calculus.hidden import INSIDE, with_slopes
+from cadlag.data.columns import Array
+from cadlag.numeric.covers import Ranges
+from cadlag.numeric.rectangles import Rectangles
+from cadlag.numeric.rowwise.pointwise import pointwise
+
+_MOST_HALVINGS = 30
+
+
+@attrs.frozen(eq=False)
+class Masses:
+    masses: Array
+    value: float
+    #: Each row's weight times φ′ and times −φ″.
+    slope: Array
+    curvature: Array
+
+
+@attrs.frozen(eq=False)
+class Maximised:
+    found: Masses
+    #: dⱼ/cⱼ for each mass. At the maximum it is at most 1, and 1 wherever the mass is above 0.
+    ratios: Array
+    steps: int
+    converged: bool
+
+
+@attrs.frozen(eq=False)
+class Mixture:
+    """It runs on floats, and its EM step and certificate on Fractions too."""
+
+    cover: Ranges | Rectangles
+    #: φ, in the mass D and in values that are given for each row.
+    concave: sp.Expr
+    given: Mapping[sp.Expr, Array]
+    weights: Array
+    cost: Any
+
+    def at(self, masses: Array) -> Masses:
+        values = {**self.given, INSIDE: (inside := self.cover.covered(masses))}
+        if masses.dtype == object:
+            slope = pointwise(with_slopes(self.concave)[1:2], values.__getitem__, {}, exact=True)[0]
+            return Masses(masses, np.nan, self.weights * slope, np.zeros(0))
+        own, slope, bend = pointwise(with_slopes(self.concave), values.__getitem__, {})
+        value = self.weights @ own - np.sum(self.cost * masses) if (inside > 0).all() else -np.inf
+        return Masses(masses, float(value), self.weights * slope, -self.weights * bend)
+
+    def ratios(self, point: Masses) -> Array:
+        return np.asarray(self.cover.spread(point.slope) / self.cost)
+
+    def em_step(self, point: Masses) -> Array:
+        return np.asarray(point.masses * self.ratios(point))
+
+    def _towards(self, point: Masses, aim: Array) -> Masses:
+        """The longest of the halved steps that does not fall, beyond rounding."""
+        floor = point.value - 1e-13 * (abs(point.value) + self.weights.sum())
+        for k in range(_MOST_HALVINGS if np.isfinite(aim).all() else 0):
+            found = self.at(aim if k == 0 else point.masses + (aim - point.masses) / 2**k)
+            if found.value >= floor and np.isfinite(found.curvature).all():
+                return found
+        return point
+
+    def maximise(self, tolerance: float, most_steps: int, start: Array | None = None) -> Maximised:
+        """Each step is the cover's own moves and then one of EM. It stops when no dⱼ exceeds cⱼ (1 + tolerance)."""
+        if start is None or not np.isfinite(self.at(start).value):
+            start = self.cover.first_masses()
+            start *= self.weights.sum() / np.sum(self.cost * start)
+        point, step = self.at(start), 0
+        while True:
+            point = self._towards(point, np.maximum(self.em_step(point), 0))
+            ratios = self.ratios(point)
+            slack = np.sum(self.cost * point.masses * abs(ratios - 1)) / np.sum(self.cost * point.masses)
+            if (converged := bool(max(ratios.max() - 1, slack / 2) <= tolerance)) or step == most_steps:
+                return Maximised(point, ratios, step, converged)
+            for move in self.cover.moves(step, point.masses):
+                gradient = self.cover.spread(point.slope) - self.cost
+                try:
+                    point = self._towards(point, move(point.masses, gradient, point.curvature))
+                except (np.linalg.LinAlgError, RuntimeError):  # a singular step is left to the other moves
+                    continue
+            step += 1
