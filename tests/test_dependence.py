@@ -213,3 +213,10 @@ def test_what_is_no_copula_is_refused():
         models.Copula("gumbel").kendall_tau({"theta": 0.5})
     with pytest.raises(cl.DataError, match="has no event"):
         models.Copula().fit(censored(clayton(20), mean=1e-9))
+
+
+@pytest.mark.parametrize("method", ["pseudo-likelihood", "tau"])
+def test_three_tied_subjects_end_in_a_warning(method):
+    data = cl.PairedData.from_frame({"time1": [2, 0, 0], "time2": [0, 0, 2], "event1": [1, 1, 0], "event2": [0, 1, 1]})
+    with pytest.warns(cl.ConvergenceWarning):
+        assert not models.Copula("frank", method=method).fit(data).converged

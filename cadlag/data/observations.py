@@ -67,8 +67,14 @@ class Observations:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._described()})"
 
+    def _displayed(self) -> "pd.DataFrame":
+        return self._take(np.arange(min(len(self), _ROWS_SHOWN))).to_frame()
+
+    def _notes(self) -> list[str]:
+        return [f"{self._described()}."]
+
     def _repr_html_(self) -> str:
-        return as_html(self._take(np.arange(min(len(self), _ROWS_SHOWN))).to_frame(), [f"{self._described()}."])
+        return as_html(self._displayed(), self._notes())
 
 
 def read_rows(frame: Any) -> tuple[dict[Hashable, Array], dict[Hashable, list[Any]]]:

@@ -136,19 +136,22 @@ class _Climb:
 
         x = np.zeros(len(self.signs))
         if not is_near(x):
-            x = minimize(  # type: ignore[call-overload]
-                lambda x: -self._at(x)[0].value / self.events,
-                x,
-                method="trust-exact",
-                jac=lambda x: -self._at(x)[1] / self.events,
-                hess=lambda x: self._at(x)[2] / self.events,
-                callback=stop_when_near,
-                options={
-                    "gtol": 0,
-                    "maxiter": _MOST_ROUGH_STEPS if self.rough else _MOST_STEPS,
-                    "max_trust_radius": 1e4,
-                },
-            ).x
+            try:
+                x = minimize(  # type: ignore[call-overload]
+                    lambda x: -self._at(x)[0].value / self.events,
+                    x,
+                    method="trust-exact",
+                    jac=lambda x: -self._at(x)[1] / self.events,
+                    hess=lambda x: self._at(x)[2] / self.events,
+                    callback=stop_when_near,
+                    options={
+                        "gtol": 0,
+                        "maxiter": _MOST_ROUGH_STEPS if self.rough else _MOST_STEPS,
+                        "max_trust_radius": 1e4,
+                    },
+                ).x
+            except UnboundLocalError:  # how scipy fails when no shift makes the information factorise
+                x = np.frombuffer(max(self._seen, key=lambda key: self._at(np.frombuffer(key))[0].value))
         found = self._judged(x)
         for _ in range(0 if self.rough else _MOST_FINAL_STEPS):
             if found.decrement < (1e-9 if found.drifting.any() else 1e-16):
