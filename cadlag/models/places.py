@@ -25,9 +25,7 @@ class Areas:
     positions: tuple[tuple[float, ...], ...] | None
 
     @classmethod
-    def of(cls, graph: Any) -> "Areas | None":
-        if graph is None or isinstance(graph, Areas):
-            return graph
+    def of(cls, graph: Any) -> "Areas":
         import networkx as nx
 
         if not isinstance(graph, nx.Graph) or graph.is_directed():
@@ -36,7 +34,7 @@ class Areas:
         edges = tuple((number[a], number[b], float(x)) for a, b, x in graph.edges(data="weight", default=1) if a != b)
         if not edges or not all(0 < weight < np.inf for *_, weight in edges):
             raise ValueError("The graph needs an edge between two areas, and any weights must be finite and above 0.")
-        spots = [spot for _, spot in graph.nodes(data="pos")]
+        spots = [graph.nodes[name].get("pos") for name in graph]
         is_drawn = all(np.shape(spot) == (2,) for spot in spots)
         return cls(tuple(number), edges, tuple(tuple(map(float, spot)) for spot in spots) if is_drawn else None)
 
@@ -50,6 +48,10 @@ class Areas:
 
     def __repr__(self) -> str:
         return f"<{len(self.names):,} areas>"
+
+
+def as_areas(graph: Any) -> Areas | None:
+    return graph if graph is None or isinstance(graph, Areas) else Areas.of(graph)
 
 
 def require_places(at: tuple[str, ...], areas: Areas | None) -> None:
@@ -102,7 +104,7 @@ def draw_map(
     if not isinstance(where, Areas) and len(where) == 1:
         ax = draw_paths(ax, where[0], values, None, None, {})
         for height in [0] if beyond is None else [0, -beyond, beyond]:
-            ax.axhline(height, **GUIDE | {"linestyle": "--" if height else "-"})
+            ax.axhline(height, **GUIDE).set_linestyle("--" if height else "-")
         ax.set_xlabel(at[0], parse_math=False)
         ax.set_ylabel(label)
         return ax
@@ -114,7 +116,7 @@ def draw_map(
         surface = values.reshape(len(where[0]), len(where[1])).T
         drawn = ax.pcolormesh(*where, surface, shading="nearest", **colours)
         if len(subjects) <= 5000:
-            ax.scatter(*subjects.T, s=2, color="0.2", alpha=0.45, linewidths=0)
+            ax.scatter(subjects[:, 0], subjects[:, 1], s=2, color="0.2", alpha=0.45, linewidths=0)
         if beyond is not None and np.nanmax(abs(values)) > beyond:
             ax.contour(*where, np.nan_to_num(abs(surface)), [beyond], colors="black", linewidths=1.2)
         ax.set_xlabel(at[0], parse_math=False)
@@ -132,5 +134,7 @@ def _draw_areas(ax: "Axes", areas: Areas, values: Array, colours: dict[str, Any]
     spots = np.array(spots)
     ax.add_collection(LineCollection([spots[[a, b]] for a, b, _ in areas.edges], colors="0.75", linewidths=0.8))
     ax.set_axis_off()
-    looks = {"s": min(9000 / len(spots), 300), "edgecolors": np.where(outlined, "black", "0.6"), "zorder": 2}
-    return ax.scatter(*spots.T, c=values, linewidths=np.where(outlined, 2, 0.5), plotnonfinite=True, **looks, **colours)
+    looks: Any = colours | {"edgecolors": np.where(outlined, "black", "0.6"), "linewidths": np.where(outlined, 2, 0.5)}
+    return ax.scatter(
+        spots[:, 0], spots[:, 1], min(9000 / len(spots), 300), values, plotnonfinite=True, zorder=2, **looks
+    )

@@ -178,12 +178,14 @@ class FirstEvent(Tabled):
 
     @cached_property
     def _horizon(self) -> float:
-        start, end = self.span
+        """About the last time before the survival is low, or too low for the draws."""
+        (start, end), least = self.span, min(max(_LOW, 3 * _FEW_DRAWS / getattr(self._reader, "draws", np.inf)), 0.5)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            times = start + (end - start) * 2.0 ** np.arange(-12, 0)
-            high = next((time for time in times if self(time) < _LOW), end)
-            finer = start + (high - start) * np.array([0.625, 0.75, 0.875])
-            return float(next((time for time in finer if self(time) < _LOW), high))
+            shares = (x for x in 2.0 ** np.arange(-12, 1) if self(start + (end - start) * x) < least)
+            if (high := next(shares, None)) is None:
+                return end
+            times = start + (end - start) * high * np.array([0.875, 0.75, 0.625])
+            return float(next((time for time in times if self(time) >= least), start + (end - start) * high / 2))
 
     def summary(self, times: Any = None) -> "pd.DataFrame":
         """The survival and the hazard, by default at five times up to where the survival is about 0.05."""

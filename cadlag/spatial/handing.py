@@ -48,7 +48,7 @@ def since(start: float) -> sp.Expr:
 def handed(rates: list[sp.Expr], params: dict[Any, Any]) -> Handed:
     """An integral with no closed form becomes an unknown with a value. Its parameters are then fixed everywhere."""
     outer, integrals = outermost(sp.Tuple(*map(closed, rates)))
-    given, names, values, lines = bind(params, sp.Tuple(*integrals.values())), {}, {}, []
+    given, names, values, lines = bind(params, sp.Tuple(*integrals.values())), {}, dict[Any, Any](), []
     taken = {str(x) for x in (*outer.free_symbols, *params)}
     free = (name for k in range(1, len(integrals) + len(taken) + 1) if (name := f"H_{k}") not in taken)
     for (symbol, integral), name in zip(integrals.items(), free, strict=False):

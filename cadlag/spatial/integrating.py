@@ -84,7 +84,7 @@ def _zeros(gap: sp.Expr, v: sp.Symbol) -> list[sp.Expr]:
     gap = gap.xreplace({sp.cos(v) if is_angle else v: unknown})
     if gap.has(v) or not gap.is_polynomial(unknown) or (poly := gap.as_poly(unknown)).degree() not in (1, 2):
         return []
-    *_, a, b, c = (0, *poly.all_coeffs())
+    a, b, c = map(poly.nth, (2, 1, 0))
     found = [-c / b] if a == 0 else [(sign * sp.sqrt(b**2 - 4 * a * c) - b) / (2 * a) for sign in (-1, 1)]
     found = [x for y in found for x in (sp.acos(y), 2 * sp.pi - sp.acos(y))] if is_angle else found
     return [x for x in found if not x.has(sp.I)]
@@ -139,7 +139,7 @@ class Quadrature:
         cuts = (np.fmin(np.fmax(corner, low), high) for corner in corners)
         edges = np.sort(np.stack(np.broadcast_arrays(low, *cuts, high), axis=-1))
         lengths = np.diff(edges)
-        used = lengths.reshape(-1, lengths.shape[-1]).any(axis=0)
+        used = np.asarray(lengths.reshape(-1, lengths.shape[-1]).any(axis=0))
         used[0] |= not used.any()
         starts, lengths = edges[..., :-1][..., used, None], lengths[..., used, None]
         self.require_room(lengths.size * self.order)

@@ -16,7 +16,16 @@ from cadlag.expressions.templates import Name, shown
 from cadlag.models.fitting import Fit
 from cadlag.models.hypotheses import HypothesisTest, simulated
 from cadlag.models.intervals import require_level
-from cadlag.models.places import Areas, draw_map, grid_of, lines_over, place_index, read_places, require_places
+from cadlag.models.places import (
+    Areas,
+    as_areas,
+    draw_map,
+    grid_of,
+    lines_over,
+    place_index,
+    read_places,
+    require_places,
+)
 from cadlag.models.regression.base import as_names
 from cadlag.models.results import Tabled
 from cadlag.numeric.distances import r
@@ -85,14 +94,17 @@ class ResidualMap(Tabled):
 
         kept = ~np.isnan(self._values)
         below = np.searchsorted(np.sort(self._largest), abs(self._values[kept]))
-        columns = {"residual": self._values[kept], "p_value": 1 - below / (len(self._largest) + 1)}
+        columns = {
+            "residual": self._values[kept],
+            "p_value": (len(self._largest) + 1 - below) / (len(self._largest) + 1),
+        }
         areas = self._where if isinstance(self._where, Areas) else None
         return pd.DataFrame(columns, place_index(self._at, areas, self._places[kept]))
 
     def summary(self) -> "pd.DataFrame":
         """The highest and the lowest place. Their p-values allow for the search over the whole map."""
         table = self._table()
-        return table.iloc[[table.residual.argmax(), table.residual.argmin()]]
+        return table.iloc[[int(table.residual.argmax()), int(table.residual.argmin())]]
 
     def to_frame(self) -> "pd.DataFrame":
         """The same for every place that is mapped."""
@@ -143,7 +155,7 @@ def _unabsorbed(kernel: Array, absorbed: Array, weights: Array) -> Array:
     kernel, columns = (x - (sums @ x / totals)[strata] for x in (kernel, absorbed[:, 1:]))
     roots = np.sqrt(weights)[:, None]
     kernel -= columns @ ((np.linalg.pinv(roots * columns, 1e-9) * roots.T) @ kernel)
-    return kernel
+    return np.asarray(kernel)
 
 
 def _subjects(fit: Fit, at: tuple[str, ...], areas: Areas | None, process: Any) -> list[Array]:
@@ -205,7 +217,7 @@ def residual_map(
         raise ValueError(f"The bandwidth is a finite number above 0, and got {bandwidth!r}.")
     model, rng = getattr(fit, "model", None), np.random.default_rng(root_seed(seed))
     names = getattr(model, "at", ("x", "y")) if at is None else as_names(at)
-    areas = Areas.of(getattr(model, "graph", None) if at is None and graph is None else graph)
+    areas = as_areas(getattr(model, "graph", None) if at is None and graph is None else graph)
     require_places(names, areas)
     places, events, expected, absorbed = _subjects(fit, names, areas, process)
     if (places == places[0]).all():
@@ -257,5 +269,5 @@ def residual_map(
 
 def _remarks(fit: Fit) -> tuple[str, ...]:
     if hasattr(fit, "_not_fitted"):
-        return ("The field was fitted to these residuals, so the p-value is too large.",)
+        return ("The field was fitted to these residuals, so the p-value tends to be too large.",)
     return ("The test takes subjects to be independent, and ignores their clusters.",) * (fit._grouping is not None)

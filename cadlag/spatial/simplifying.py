@@ -30,7 +30,7 @@ def _factors(x: sp.Expr, variables: set[sp.Symbol]) -> Iterator[sp.Expr]:
 def separated(x: sp.Expr, limits: Sequence[Limit]) -> sp.Expr:
     """The integral over a box, as a product of integrals over as few variables each as x allows."""
     variables = {v for v, *_ in limits}
-    groups = {frozenset([v]): sp.S.One for v in variables} | {frozenset(): sp.S.One}
+    groups = dict.fromkeys([frozenset[sp.Symbol](), *(frozenset([v]) for v in variables)], sp.S.One)
     for factor in _factors(x, variables) if limits else [x]:
         own = frozenset(factor.free_symbols & variables)
         linked = [key for key in groups if key & own or key == own]

@@ -1,5 +1,6 @@
 """Points in space and time, given by their intensity given the past."""
 
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -113,6 +114,7 @@ class SpaceTime(PointProcess):
         in_lag_alone = (isinstance(x, sp.Integral) and x.variables == [lag] for x in factors)
         return sp.Mul(*(closed(x) if alone else x for x, alone in zip(factors, in_lag_alone, strict=True)))
 
+    @lru_cache(maxsize=32)  # noqa: B019 (a process is a small value)
     def _compensated(self, region: Region) -> tuple[Derivation, sp.Expr, sp.Expr]:
         background, added = region._chart("time").integral(self.at_risk * self.background), self._added(region)
         j, n, rate, whole = helper("j"), word("n"), word("λ"), word("Λ")

@@ -1,5 +1,6 @@
 """Poisson points by thinning, under a bound that is read from a grid and checked at every candidate."""
 
+import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from cadlag.data.columns import Array
-from cadlag.errors import SimulationError
+from cadlag.errors import ConvergenceWarning, SimulationError
 from cadlag.expressions.nodes import t
 from cadlag.expressions.printing import text
 from cadlag.spatial.coordinates import Given, Points, at, between, lag, r, taken
@@ -20,6 +21,8 @@ Ends = dict[sp.Symbol, tuple[float, float]]
 MOST_CANDIDATES = 10_000_000
 #: The cells along each axis, by the number of axes.
 _CELLS = {1: 4096, 2: 128, 3: 32}
+#: So many cells are looked into, each at so many steps along an axis.
+_STEEPEST, _CLOSER = 512, 8
 #: A weight this far below its largest value counts as none.
 _NEGLIGIBLE = 1e-12
 
@@ -60,12 +63,22 @@ class Envelope:
 
     @classmethod
     def over(cls, intensity: Callable[[Points], Array], ends: Ends, formula: sp.Expr) -> "Envelope":
-        """A little above the largest value at the corners of a cell and of its neighbours."""
-        from scipy.ndimage import maximum_filter
+        """Above the largest value at the corners of a cell and of its neighbours, and inside the steepest cells."""
+        from scipy.ndimage import maximum_filter, minimum_filter
 
-        values = intensity(lattice(ends, _CELLS[len(ends)], middles=False))
+        count, inner = _CELLS[len(ends)], (slice(1, None),) * len(ends)
+        values = intensity(lattice(ends, count, middles=False))
         require_between("intensity", formula, values)
-        bounds = 1.05 * maximum_filter(values, 4, mode="nearest")[(slice(1, None),) * len(ends)]
+        top, bottom = (np.array(x(values, 4, mode="nearest")[inner]) for x in (maximum_filter, minimum_filter))
+        rises, within = top - bottom, lattice(dict.fromkeys(ends, (0, 1)), _CLOSER, middles=False)
+        cells = np.unravel_index(np.argsort(rises, axis=None)[-_STEEPEST:], top.shape)
+        closer = {
+            axis: np.minimum(low + (high - low) * (k[:, None] + within[axis].ravel()) / count, high)
+            for (axis, (low, high)), k in zip(ends.items(), cells, strict=True)
+        }
+        require_between("intensity", formula, values := intensity(closer))
+        top[cells] = np.maximum(top[cells], values.max(axis=1))
+        bounds = 1.02 * top + (top - bottom) / 2
         return cls(intensity, ends, bounds + 0.05 * bounds.mean())
 
     def draw(self, rng: np.random.Generator, scale: Any = 1) -> Points:
@@ -86,6 +99,12 @@ class Envelope:
         if not (np.isfinite(values) & (values >= 0)).all():
             raise SimulationError("The intensity is negative or undefined at some places. Check it, and its params.")
         if (above := values > bounds).any():
+            warnings.warn(
+                "The intensity has a peak too narrow for the grid that bounds it, so simulated patterns have too few "
+                "points there. Widen the peak, or simulate in a smaller window.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
             return attrs.evolve(self, bounds=np.maximum(self.bounds, 2 * values[above].max())).draw(rng, scale)
         return taken(points, bounds * rng.random(len(cells)) < values)
 
@@ -121,10 +140,19 @@ def reach_of(role: str, formula: sp.Expr, given: Given, spans: dict[sp.Symbol, f
 
 @lru_cache(maxsize=64)
 def _reach_of(role: str, formula: sp.Expr, given: Any, spans: Any) -> dict[sp.Symbol, float]:
-    shares = np.append(0, np.geomspace(1e-9, 1, 600))
-    grids = np.meshgrid(*(span * shares for _, span in spans), indexing="ij")
-    values = at(formula, dict(given), {symbol: grid for (symbol, _), grid in zip(spans, grids, strict=True)})
-    require_between(role, formula, values)
-    places = np.nonzero(values > _NEGLIGIBLE * values.max())
-    last = (min(own.max(initial=0) + 1, len(shares) - 1) for own in places)
-    return {symbol: float(span * shares[k]) for (symbol, span), k in zip(spans, last, strict=True)}
+    lines = {symbol: span * np.append(0, np.geomspace(1e-9, 1, 400)) for symbol, span in spans}
+
+    def largest(symbol: sp.Symbol, line: Array) -> Array:
+        """Along one of them, whatever the other is."""
+        values = at(formula, dict(given), lines | {symbol: line[:, None]})
+        require_between(role, formula, values)
+        return np.asarray(values.max(axis=1))
+
+    found = {}
+    for symbol, line in lines.items():
+        least = _NEGLIGIBLE * largest(symbol, line).max()
+        for _ in range(5):
+            k = min(np.flatnonzero(largest(symbol, line) > least).max(initial=0), len(line) - 2)
+            line = np.linspace(line[k], line[k + 1], 64)
+        found[symbol] = float(line[-1])
+    return found

@@ -83,7 +83,7 @@ class Field:
         def miss(symbol: sp.Symbol, number: float) -> float:
             near, far = self._at({**known, **values, symbol: number}, np.array([1e-9, 1]) * typical)
             with np.errstate(all="ignore"):
-                return float(np.nan_to_num(abs(far / near - 0.5), nan=np.inf)) + 1e-3 * abs(np.log10(number))
+                return float(np.nan_to_num(abs(far / near - 0.5), nan=np.inf) + 1e-3 * abs(np.log10(number)))
 
         for symbol in (x for x, is_size in zip(symbols, sizes, strict=True) if not is_size):
             values[symbol] = min(np.geomspace(1e-16, 1e16, 257), key=lambda number: miss(symbol, number))
@@ -100,7 +100,7 @@ class ArealField(Field):
     def _spectrum(self) -> tuple[Array, Array]:
         from scipy.sparse.csgraph import laplacian
 
-        values, vectors = np.linalg.eigh(laplacian(self.areas.adjacency.toarray()))
+        values, vectors = np.linalg.eigh(np.asarray(laplacian(self.areas.adjacency.toarray()), dtype=float))
         return np.maximum(values, 0), vectors
 
     @property

@@ -273,19 +273,17 @@ class Laplace(Problem):
     def joint_covariance(self) -> Array:
         from scipy.linalg import block_diag, cho_solve
 
-        return np.asarray(block_diag(cho_solve((self.mode.factor, True), np.eye(len(self.mode.theta))), [[1]]))
+        return np.asarray(block_diag(cho_solve((self.mode.factor, True), np.eye(len(self.mode.theta))), np.eye(1)))
 
     def weights_at(self, places: Array) -> Array:
         """The field at these places, as a row of weights on all the normals for each."""
         return np.column_stack(self.field.elsewhere(self.mode.numbers, self.mode.root, places))
 
-    def _unavailable(self, *_: Any) -> Any:
-        raise CannotDerive(
-            'A spatial frailty fit has Wald\'s tests, and martingale, deviance and "cox-snell" residuals. For anything '
-            "else refit with fewer terms and compare log_likelihood, or use Cox."
-        )
+    def maximum(self, given: Array, restriction: Any = None) -> Any:
+        raise CannotDerive('This fit has only the "wald" test. For a likelihood ratio, refit with fewer terms.')
 
-    maximum = contributions = _unavailable
+    def contributions(self, theta: Array) -> Array:
+        raise CannotDerive("The field ties the subjects together, so none has a score of its own. Use residuals().")
 
     def diagnostics(self, theta: Array, params: dict[Any, Any]) -> Diagnostics:
         own = dict(zip(self.given_field.symbols, self._narrow.tolist(), strict=True))

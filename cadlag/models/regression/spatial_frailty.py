@@ -21,7 +21,16 @@ from cadlag.expressions.reading import as_expression, plain
 from cadlag.expressions.structure import ordered, unknown_functions
 from cadlag.models.estimator import require_history
 from cadlag.models.hypotheses import HypothesisTest, place_of
-from cadlag.models.places import Areas, draw_map, grid_of, lines_over, place_index, read_places, require_places
+from cadlag.models.places import (
+    Areas,
+    as_areas,
+    draw_map,
+    grid_of,
+    lines_over,
+    place_index,
+    read_places,
+    require_places,
+)
 from cadlag.models.posing import pose, ties_remarks
 from cadlag.models.predicting.errors import Errors
 from cadlag.models.predicting.subjects import Subject, as_table
@@ -164,7 +173,7 @@ class SpatialFrailty(Stratified):
 
     at: tuple[str, ...] = attrs.field(default=("x", "y"), converter=as_names)
     covariance: sp.Expr | None = attrs.field(default=None, converter=_as_covariance)
-    graph: Areas | None = attrs.field(default=None, converter=Areas.of)
+    graph: Areas | None = attrs.field(default=None, converter=as_areas)
     ties: Ties = "efron"
     event: Any = None
 
@@ -193,7 +202,7 @@ class SpatialFrailty(Stratified):
     def _column(self, draft: Draft) -> str:
         """The name of the field, which is not that of a column or a term."""
         used = dict.fromkeys([*draft.terms(self.formula).variables, *self.strata, *self.at])
-        columns: Any = used if draft.history is None else used | draft.history._columns  # type: ignore[operator]
+        columns: Any = used if draft.history is None else used | draft.history._columns
         return next(name for k in range(len(columns) + 1) if column_name(columns, name := "w" + "′" * k) not in columns)
 
     def _laws(self, draft: Draft) -> tuple[Law, Law, sp.Expr]:
@@ -255,7 +264,7 @@ class SpatialFrailty(Stratified):
 
         first, beta = given_field(np.zeros(len(field.places))), cox.params.to_numpy()
         block, without = first.blocks[0], first.terms(np.append(beta, 0)).value
-        mode, *verdict = Search(block, field, symbols, known, beta).run(given, without)
+        mode, information, vague, faults = Search(block, field, symbols, known, beta).run(given, without)
         last = given_field(mode.field)
         draft.history, draft.columns = None, {}
         for symbol in symbols:
@@ -263,7 +272,9 @@ class SpatialFrailty(Stratified):
         steps = laplace_steps(block.equations, predictor, self._covariance)
         shared = stated, (*last.symbols[:-1], *symbols), last.history, last.known, draft.labels
         problem = Laplace(*shared, last, field, mode, steps)
-        solution = attrs.evolve(problem.solution(*verdict), remarks=(*draft.remarks, *ties_remarks(problem, False)))
+        solution = attrs.evolve(
+            problem.solution(information, vague, faults), remarks=(*draft.remarks, *ties_remarks(problem, False))
+        )
         fit = SpatialFrailtyFit(
             problem=problem,
             solution=solution,
