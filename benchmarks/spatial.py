@@ -71,9 +71,9 @@ def mapped(rng, *, trend=0, hot=0, size=300):
 
 
 FITS = {
-    "400 subjects at 100 places": (at_points(100, 400), 250),
-    "250 subjects, each at its own place": (at_points(250, 250), 150),
-    "640 subjects in 64 areas": (in_areas, 200),
+    "400 subjects at 100 places": (at_points(100, 400), 200),
+    "250 subjects, each at its own place": (at_points(250, 250), 100),
+    "640 subjects in 64 areas": (in_areas, 150),
 }
 MAPS = {
     "no cluster": ({}, 1000),

@@ -198,7 +198,8 @@ def test_gaps_of_the_sine_kernel():
     slope = -1 + pi**2 * s**3 / 9 - 6 * pi**4 * s**5 / 675 + 8 * pi**6 * s**7 / 17640
     first = Determinantal(LINE, SINE).first_event()
     assert [first(s), first.hazard(s)] == pytest.approx([series, -slope / series], rel=1e-6)
-    assert Determinantal(Box(x=(0, 5)), SINE).first_event()(s / 2) == pytest.approx(series)
+    # On a long window many eigenvalues are within rounding of 1, and a coarse rule puts some above it.
+    assert Determinantal(Box(x=(0, 40)), SINE).first_event()(s / 2) == pytest.approx(series)
 
 
 @pytest.mark.parametrize("shape", [0.5, 1, 3])
@@ -247,6 +248,7 @@ def test_georgii_nguyen_zessin():
         (Poisson(SQUARE, 60 * sp.exp(-x * y - x**2)), DISC),
         (Cluster.thomas(SQUARE, 20 * sp.exp(-x), 5, 0.04), Box(x=(0, 0.2), y=(0, 0.15))),
         (Cluster.matern(SQUARE, 10, 5, 0.07), DISC),
+        (Cluster.matern(LINE, 1, 3, 0.2), Box(t=(0, 1))),
         (Cluster.thomas(SEASON, 2, 4, 0.05, duration=0.2), Box(x=(0, 0.5), t=(0, 0.5))),
         (Cluster(CUBE, 20, 4, sp.exp(-((r / 0.1) ** 4))), Ball(0.15, x=0.5, y=0.5, z=0.5)),
         (LogGaussianCox(SQUARE, 3 + x, 2 * sp.exp(-((r / 0.2) ** 2)), cells=20), DISC),

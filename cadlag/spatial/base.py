@@ -153,8 +153,7 @@ class PointProcess:
         whole = self.window._holding(region if clock == "time" else self._largest_ball(around))
         asked = self._asked(whole, clock, params, draws, seed)
         reader = self._reader(asked)
-        steps = (*self._steps(asked.chart), *getattr(reader, "lines", ()))
-        return FirstEvent(Derivation(steps), whole, clock, reader)
+        return FirstEvent(reader.continued(self._steps(asked.chart)), whole, clock, reader)
 
     def _largest_ball(self, around: Any) -> Ball:
         space = self.window._space

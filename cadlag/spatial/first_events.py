@@ -54,6 +54,10 @@ class Reader:
     method = "quadrature"
     is_simulated = False
 
+    def continued(self, steps: list[Step]) -> Derivation:
+        """The steps of a family, and any that follow from them."""
+        return Derivation(tuple(steps))
+
     def __call__(self, kind: Kind, times: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 

@@ -18,7 +18,7 @@ from cadlag.spatial.coordinates import SECOND, Given, Points, as_formula, helper
 from cadlag.spatial.first_events import HAZARD, Kind, Reader, void_name, word
 from cadlag.spatial.integrating import Quadrature, settled
 from cadlag.spatial.regions import Chart
-from cadlag.spatial.spectra import Spectrum, on_window
+from cadlag.spatial.spectra import ROUNDING, Spectrum, on_window
 from cadlag.spatial.thinning import Envelope
 
 _K, _COUNT = helper("k", integer=True), helper("n", integer=True)
@@ -66,8 +66,13 @@ class _WithKernel(PointProcess):
     def _alpha(self) -> sp.Expr:
         raise NotImplementedError
 
+    @property
+    def _largest(self) -> float:
+        """The bound on the eigenvalues."""
+        return 1 if self._alpha < 0 else np.inf
+
     def _spectrum(self, given: Given, *, between_nodes: bool) -> Spectrum:
-        return on_window(self.kernel, self.window, given, between_nodes=between_nodes)
+        return on_window(self.kernel, self.window, given, self._largest, between_nodes=between_nodes)
 
     def _formulas_on(self, chart: Chart) -> dict[Kind, sp.Expr]:
         alpha, each = self._alpha, (_K, 1, _COUNT)
@@ -94,7 +99,7 @@ class _WithKernel(PointProcess):
 
     def _reader(self, asked: Asked) -> Reader:
         self._spectrum(asked.given, between_nodes=False)
-        return _Eigenvalues(self.kernel, self._formulas_on(asked.chart), asked, 1 if self._alpha < 0 else np.inf)
+        return _Eigenvalues(self.kernel, self._formulas_on(asked.chart), asked, self._largest)
 
 
 @attrs.frozen(repr=False)
@@ -114,10 +119,10 @@ class Determinantal(_WithKernel):
 
     def _spectrum(self, given: Given, *, between_nodes: bool) -> Spectrum:
         found = super()._spectrum(given, between_nodes=between_nodes)
-        if (top := found.values[-1]) > 1 + 1e-6 + 10 * found.error:
+        if (top := found.values[-1]) > 1 + ROUNDING + 10 * found.error:
             raise ValueError(
-                f"The kernel {text(self.kernel)} has the eigenvalue {top:.4g} on the window, and with one above 1 "
-                f"there is no such process. Divide it by {top:.4g} or more, or shorten its range."
+                f"The kernel {text(self.kernel)} has the eigenvalue {top:.7g} on the window, and with one above 1 "
+                f"there is no such process. Divide it by {top:.7g} or more, or shorten its range."
             )
         return found
 

@@ -7,10 +7,10 @@ import numpy as np
 import sympy as sp
 
 from cadlag.data.columns import Array
-from cadlag.expressions.derivation import Step
+from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
-from cadlag.expressions.reading import plain
+from cadlag.expressions.reading import read
 from cadlag.expressions.templates import shown
 from cadlag.numeric.lowering import lower
 from cadlag.processes.law import Law
@@ -39,13 +39,18 @@ class _FromCore(Reader):
         return Law({N: AtRisk(N) * since(self.start) * self.rate})
 
     @property
-    def expression(self) -> Process:
-        return ProductIntegral(-integral(since(self.start) * self.rate, t).named("A")).named("S")
+    def _product(self) -> Process:
+        return ProductIntegral(-integral(since(self.start) * self.rate, t).named("A"))
 
     @property
-    def lines(self) -> list[Step]:
-        product = Step("product integral", shown("at", word("S"), t), plain(self.expression))
-        return [*self.defined, Step("integrate", HAZARD, self.rate), *self.law.derivation, product]
+    def expression(self) -> Process:
+        return self._product.named("S")
+
+    def continued(self, steps: list[Step]) -> Derivation:
+        done = [Step("integrate", steps[-1].after, self.rate)] * (steps[-1].after != self.rate)
+        found = read(self._product)
+        last = Step("product integral", shown("at", word("S"), t), found.expr)
+        return Derivation((*steps, *self.defined, *done, *self.law.derivation, last), found.notation)
 
     def __call__(self, kind: Kind, times: Array) -> tuple[Array, Array]:
         if kind == "hazard":

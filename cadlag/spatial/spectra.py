@@ -18,6 +18,8 @@ from cadlag.spatial.regions import Chart, Region
 
 #: The most points of a rule. A matrix has the square of that many entries.
 MOST_NODES = 3000
+#: An eigenvalue may pass its bound by so much.
+ROUNDING = 1e-6
 _BLOCK = 1 << 20
 #: The error that is allowed in ∫∫ K², and the shares of ∫ K(s, s) whose loss is aimed below and is warned of.
 _RESOLVED, _LOST, _MUCH_LOST = 1e-3, 5e-3, 2e-2
@@ -60,7 +62,7 @@ class Spectrum:
     values: Array
     #: The eigenfunctions at the nodes, times the roots of the weights.
     vectors: Array
-    #: How far the eigenvalues may be off.
+    #: About how far the largest eigenvalue may be off.
     error: float = 0
 
     @classmethod
@@ -84,9 +86,12 @@ class Spectrum:
         return times(self.kernel, self.given, points, self.nodes, np.sqrt(self.weights[:, None]) * vectors)
 
 
-def on_window(kernel: sp.Expr, window: Region, given: Given, *, between_nodes: bool) -> Spectrum:
-    """The spectrum on a rule that resolves the kernel. A simulation also needs it to be right ``between_nodes``."""
-    found, lost = _on_window(kernel, window, tuple(given.items()), between_nodes)
+def on_window(kernel: sp.Expr, window: Region, given: Given, largest: float, *, between_nodes: bool) -> Spectrum:
+    """The spectrum on a rule that resolves the kernel. A simulation also needs it to be right ``between_nodes``.
+
+    An eigenvalue above the ``largest`` may be the rule's own error, so the rule is refined until that settles.
+    """
+    found, lost = _on_window(kernel, window, tuple(given.items()), largest, between_nodes)
     if lost > _MUCH_LOST:
         warnings.warn(
             f"The kernel {text(kernel)} is too rough for {MOST_NODES:,} nodes, and the simulation smooths away "
@@ -98,10 +103,17 @@ def on_window(kernel: sp.Expr, window: Region, given: Given, *, between_nodes: b
 
 
 @lru_cache(maxsize=6)
-def _on_window(kernel: sp.Expr, window: Region, items: Any, between_nodes: bool) -> tuple[Spectrum, float]:
+def _on_window(
+    kernel: sp.Expr, window: Region, items: Any, largest: float, between_nodes: bool
+) -> tuple[Spectrum, float]:
     given, chart, found, lost = dict(items), window._chart(), None, 0.0
     for order, error in resolving(kernel, chart, given, _RESOLVED):
-        found = attrs.evolve(Spectrum.of(kernel, chart, given, order), error=error)
+        before, found = found, Spectrum.of(kernel, chart, given, order)
+        found = attrs.evolve(found, error=error if before is None else abs(found.values[-1] - before.values[-1]))
+        if (excess := found.values[-1] - largest) > ROUNDING:
+            if before is not None and excess > 10 * found.error:
+                break
+            continue
         if not between_nodes or not found.values.any():
             break
         points, weights = chart.nodes(given, order - 1)

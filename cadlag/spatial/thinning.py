@@ -129,7 +129,7 @@ def offspring(parents: Points, steps: Envelope, mean: float, rng: np.random.Gene
 
 
 def steps_within(space: list[sp.Symbol], reach: dict[sp.Symbol, float], *, forward: bool = False) -> Ends:
-    ends = dict.fromkeys(space, (-reach[r], reach[r]))
+    ends = dict.fromkeys(space, (-reach[r], reach[r])) if space else {}
     return ends | ({t: (0 if forward else -reach[lag], reach[lag])} if lag in reach else {})
 
 

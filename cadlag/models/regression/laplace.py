@@ -224,13 +224,14 @@ class Search:
             fault = f"At the bound of no field: {named(every)}. The data show no spatial effect. Use Cox."
             return np.eye(len(logs)), every, [fault]
         slope, information = self._around(logs)
-        vague = at_bound.copy()
+        vague = ~every
         while not vague.all():
             values, vectors = np.linalg.eigh(information[np.ix_(~vague, ~vague)])
             if values[0] > _VAGUE**-2:
                 break
-            vague[np.flatnonzero(~vague)[abs(vectors[:, 0]).argmax()]] = True
-        faults = [f"Not determined: {named(vague)}. The fit is about as good near 0 or far out. Fix it with params=."]
+            vague[np.flatnonzero(~vague)[abs(vectors[:, 0]) > abs(vectors[:, 0]).max() / 2]] = True
+        vague |= at_bound
+        faults = [f"Not determined: {named(vague)}. Values near 0 or far out fit about as well. Fix one with params=."]
         faults *= bool(vague.any())
         if slope[~vague] @ np.linalg.solve(information[np.ix_(~vague, ~vague)], slope[~vague]) > 0.02:
             return information, every, [*faults, f"Did not converge: {named(~vague)}. Pass other values with start=."]
