@@ -100,6 +100,8 @@ def test_an_empty_pattern():
         (SQUARE, sp.Piecewise((4, x + y < 0.5), (0, True)), None, 0.5),
         (CUBE, 50 * (z - 0.5) ** 2, Ball(0.4, x=0.5, y=0.5, z=0.5), 50 * 4 * math.pi * 0.4**5 / 15),
         (SEASON, x * t, Ball(0.2, x=0.3, y=0.5, t=(1, 2)), 0.3 * math.pi * 0.04 * 1.5),
+        (Box(t=(1851, 1963)), sp.Piecewise((3, t < 1890), (1, True)), Box(t=(1889.8, 1890.5)), 1.1),
+        (Box(x=(5e3, 5001), y=(7e3, 7001)), sp.exp(x + y - 12001.0), None, (math.e - 1) ** 2 / math.e),
         (Box(x=(0, 4)), x**2, Ball(0.5, x=1), 13 / 12),
     ],
 )

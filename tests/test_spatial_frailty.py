@@ -111,6 +111,9 @@ def test_a_vanishing_field_is_cox_s_model():
     assert [*fit.params, *fit.std_errors, fit.log_likelihood] == pytest.approx(
         [*cox.params, *cox.std_errors, cox.log_likelihood]
     )
+    new = {"z": 1, "sex": 0, "x": 0.1, "y": 0.2}
+    own, plain = (x.predict(new, "occupation")["event-free"] for x in (fit, cox))
+    assert [own(1), own.std_error(1)] == pytest.approx([plain(1), plain.std_error(1)])
     assert fit.baseline[1].std_error(1) == pytest.approx(cox.baseline[1].std_error(1))
 
 

@@ -147,11 +147,13 @@ class Quadrature:
         return (starts + lengths * steps).reshape(shape), (lengths * shares).reshape(shape)
 
 
-def settled(compute: Callable[[Quadrature], Array], order: int, what: Any, floor: float = 1e-300) -> Array:
+def settled(
+    compute: Callable[[Quadrature], Array], order: int, what: Any, floor: float = 1e-300, growth: float = 1.5
+) -> Array:
     """The result at rising orders until it stops changing, against its size or the ``floor``."""
     found, change = compute(Quadrature(order)), np.inf
     while change > _FINE and np.isfinite(found).all():
-        order = math.ceil(1.5 * order)
+        order = math.ceil(growth * order)
         try:
             finer = compute(Quadrature(order, _CHEAP if change < _FAIR else _MOST))
         except _TooLarge:

@@ -25,6 +25,8 @@ _K, _COUNT = helper("k", integer=True), helper("n", integer=True)
 _VALUE, _IMAGE = sp.Function("λ"), sp.Function("ψ")
 #: The first order of a region's rule, by the number of its variables.
 _FIRST_ORDERS = {1: 16, 2: 8, 3: 4}
+#: Orders rise slowly, since the work grows with the cube of the nodes.
+_GROWTH = 1.3
 _MOST_FIELDS = 1000
 
 
@@ -53,7 +55,9 @@ class _Eigenvalues(Reader):
 
     def __call__(self, kind: Kind, times: Array) -> tuple[Array, Array]:
         order, what = _FIRST_ORDERS[len(self.asked.chart.limits)], word(f"The {kind}")
-        return np.array([settled(partial(self._at, kind, time), order, what, 1e-9) for time in times]), 0 * times
+        return np.array(
+            [settled(partial(self._at, kind, time), order, what, 1e-9, _GROWTH) for time in times]
+        ), 0 * times
 
 
 @attrs.frozen(repr=False)

@@ -11,10 +11,17 @@ Limit = tuple[sp.Symbol, sp.Expr, sp.Expr]
 
 #: sympy may search for long, so it is only asked about formulas with this many operations.
 _SMALL = 24
+_LARGE = 100
+
+
+class Integral(sp.Integral):
+    """One that sympy does not take for a number, since it would evaluate that slowly just to learn its sign."""
+
+    is_number = False
 
 
 def _factors(x: sp.Expr, variables: set[sp.Symbol]) -> Iterator[sp.Expr]:
-    """With exp(a + b) as two. Constants stay in an exponent, where they may be what keeps it from overflowing."""
+    """With exp(a + b) as two. A large constant in an exponent is a sign that its parts would overflow alone."""
     for factor in sp.Mul.make_args(x):
         if not (isinstance(factor, sp.exp) and factor.free_symbols & variables):
             yield factor
@@ -24,7 +31,8 @@ def _factors(x: sp.Expr, variables: set[sp.Symbol]) -> Iterator[sp.Expr]:
             scale, rest = term.as_independent(*variables, as_Add=False)
             terms += [scale * part for part in sp.Add.make_args(rest)]
         (first, *others), fixed = sp.sift(terms, lambda term: bool(term.free_symbols & variables), binary=True)
-        yield from map(sp.exp, (first + sp.Add(*fixed), *others))
+        is_safe = all(abs(term.as_coeff_Mul()[0]) < _LARGE for term in fixed)
+        yield from map(sp.exp, (first + sp.Add(*fixed), *others)) if is_safe else [factor]
 
 
 def separated(x: sp.Expr, limits: Sequence[Limit]) -> sp.Expr:
@@ -39,7 +47,7 @@ def separated(x: sp.Expr, limits: Sequence[Limit]) -> sp.Expr:
     result = groups.pop(frozenset())
     for key, product in groups.items():
         own_limits = [limit for limit in limits if limit[0] in key]
-        integral = sp.Integral(sp.powsimp(product, combine="exp"), *own_limits)
+        integral = Integral(sp.powsimp(product, combine="exp"), *own_limits)
         is_plain = not sp.Tuple(*own_limits).has(sp.Max, sp.Min) and product.is_polynomial(*key)
         result *= integral.doit(deep=False) if is_plain and sp.count_ops(product) <= _SMALL else integral
     return result

@@ -95,11 +95,20 @@ def on_window(kernel: sp.Expr, window: Region, given: Given, largest: float, *, 
     if lost > _MUCH_LOST:
         warnings.warn(
             f"The kernel {text(kernel)} is too rough for {MOST_NODES:,} nodes, and the simulation smooths away "
-            f"{lost:.1%} of its diagonal. Use a smoother kernel, or a smaller window.",
+            f"{lost:.1%} of it, so close pairs are not as they should be. Use a smoother kernel, or a smaller window.",
             ConvergenceWarning,
             stacklevel=4,
         )
     return found
+
+
+def _rules(kernel: sp.Expr, chart: Chart, given: Given) -> Iterator[tuple[int, float]]:
+    """A kernel with a cusp is resolved only slowly, so failing all else the finest rule serves if it comes near."""
+    rule = None
+    for rule in resolving(kernel, chart, given, _RESOLVED):
+        yield rule
+    if rule is None:
+        yield from list(resolving(kernel, chart, given, 10 * _RESOLVED))[-1:]
 
 
 @lru_cache(maxsize=6)
@@ -107,7 +116,7 @@ def _on_window(
     kernel: sp.Expr, window: Region, items: Any, largest: float, between_nodes: bool
 ) -> tuple[Spectrum, float]:
     given, chart, found, lost = dict(items), window._chart(), None, 0.0
-    for order, error in resolving(kernel, chart, given, _RESOLVED):
+    for order, error in _rules(kernel, chart, given):
         before, found = found, Spectrum.of(kernel, chart, given, order)
         found = attrs.evolve(found, error=error if before is None else abs(found.values[-1] - before.values[-1]))
         if (excess := found.values[-1] - largest) > ROUNDING:

@@ -312,11 +312,21 @@ class Laplace(Problem):
         parts = block.layout, block.history, block.strata
         return {"baseline": baseline_curves(errors, block.keys[0], self._baseline, *parts, "log")}
 
+    def _placed(self, formula: Formula, subject: Subject) -> Formula:
+        """A prediction for a known field, with the error of the field at the subject's place."""
+        weights, inputs = self.weights_at(subject.columns[PLACE]), {}
+        for symbol, running in formula.inputs.items():
+            assert isinstance(running, Running)
+            inputs[symbol] = self._widened(running, weights[subject.rows_at(running.jumps)])
+        written = formula.shown.xreplace({self.given_field.symbols[-1]: sp.S.One})
+        return attrs.evolve(formula, inputs=inputs, shown=written)
+
     def cumulative_hazard(self, errors: Errors, subject: Subject, counts: Sequence[Count]) -> Formula:
-        running = next(self.given_field.atoms(self._narrow)[0].for_subject(subject, counts))
-        weights = self.weights_at(subject.columns[PLACE])[subject.rows_at(running.jumps)]
-        written = self.given_field.reading.written(counts).xreplace({self.given_field.symbols[-1]: sp.S.One})
-        return Formula.of(self._widened(running, weights), written)
+        narrow = attrs.evolve(errors, theta=self._narrow)
+        return self._placed(self.given_field.cumulative_hazard(narrow, subject, counts), subject)
+
+    def chance(self, errors: Errors, subject: Subject, count: Count) -> Formula:
+        return self._placed(self.given_field.chance(attrs.evolve(errors, theta=self._narrow), subject, count), subject)
 
     def solution(self, information: Array, vague: Array, faults: list[str]) -> Solution:
         """The errors of β are those for a known covariance, and the covariance's own are taken to be unrelated."""
