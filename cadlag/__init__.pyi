@@ -1,4 +1,4 @@
-from . import datasets, models, verification, zoo
+from . import datasets, models, spatial, verification, zoo
 from .calculus.censoring import Censored, censor
 from .calculus.delta import derivative, influence, inverse
 from .calculus.likelihood import information, likelihood_ratio, log_likelihood, score
@@ -115,6 +115,7 @@ __all__ = [
     "score",
     "shared",
     "simulate",
+    "spatial",
     "study",
     "t",
     "total",

@@ -3,6 +3,7 @@
 import warnings
 
 import sympy as sp
+from shown_spatial import spatial_objects
 
 import cadlag as cl
 from cadlag import models, t
@@ -94,6 +95,7 @@ def gallery(name):
     return [
         *regressions(name),
         *hidden_and_paired(name),
+        *spatial_objects(name),
         *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),
         *(law.filtration, N.jump_time(2), cl.censor(N, law, by=cl.Covariate("C", values=(0, 1), varying=True))),
         *(graph, graph.counts, graph.intensity_measure, P, cl.ProductIntegral(-A)),

@@ -180,3 +180,8 @@ def test_params_may_name_any_unknown_of_the_law():
     assert first(history, {"mu_1": 2, "mu_2": 5})(3) == pytest.approx(6)
     with pytest.raises(ValueError, match="'mu_3', which is not among the unknowns"):
         first(history, {"mu_1": 2, "mu_3": 5})
+
+
+@pytest.mark.parametrize("rate", [-0.5, 0.5])
+def test_a_float_in_an_exponent_stays_in_range(rate):
+    assert cl.lower(sp.exp(rate * (t - 1851)))()(1853) == pytest.approx(np.exp(2 * rate))

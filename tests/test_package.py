@@ -5,6 +5,9 @@ from pathlib import Path
 
 import cadlag as cl
 
+MODULES = (cl, cl.models, cl.verification, cl.datasets, cl.zoo, cl.spatial)
+SYMBOLS = {"t", "x", "y", "z", "r", "lag"}
+
 
 def python(*arguments, **options):
     return subprocess.run([sys.executable, *arguments], capture_output=True, encoding="utf-8", **options)
@@ -36,8 +39,8 @@ print(sorted({"numba", "matplotlib", "pandas", "hypothesis", "scipy"} & sys.modu
 
 
 def test_every_export_is_there_and_documented():
-    for module in (cl, cl.models, cl.verification, cl.datasets, cl.zoo):
-        for name in set(module.__all__) - {"t"}:
+    for module in MODULES:
+        for name in set(module.__all__) - SYMBOLS:
             assert getattr(module, name).__doc__, name
 
 
@@ -50,6 +53,5 @@ def test_the_readme_example(capsys):
 
 def test_the_api_page_lists_every_export():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    modules = (cl, cl.models, cl.verification, cl.datasets, cl.zoo)
-    exported = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
-    assert set(re.findall(r":: (\S+)", page)) == exported - {"cadlag.t", *(module.__name__ for module in modules)}
+    exported = {f"{module.__name__}.{name}" for module in MODULES for name in set(module.__all__) - SYMBOLS}
+    assert set(re.findall(r":: (\S+)", page)) == exported - {module.__name__ for module in MODULES}

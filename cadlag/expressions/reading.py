@@ -14,6 +14,8 @@ from cadlag.expressions.nodes import If, Labelled, Node, Reciprocal, t
 from cadlag.expressions.notation import Notation
 from cadlag.expressions.structure import parts
 
+_LARGEST_EXPONENT = 460
+
 
 @attrs.frozen
 class Reading:
@@ -84,7 +86,12 @@ def _read(x: sp.Expr) -> Reading:
         if part.is_Relational and type(part) is not part.func:
             return part.func(*part.args)
         if part.is_Float:
+            # sympy takes a float out of an exponent, where double precision may not hold it. It is put back.
+            if not part.is_zero and abs(size := sp.log(abs(part))) > _LARGEST_EXPONENT:
+                return sp.sign(part) * sp.exp(sp.Rational(to_fraction(size)))
             return sp.Rational(to_fraction(part))
+        if part.is_Mul and any(_is_out_of_range(factor) for factor in part.args):
+            return sp.powsimp(part, combine="exp")
         if part.is_Pow and part.exp.is_negative and part.base.has(Node):
             return Reciprocal(part.base) ** -part.exp
         if isinstance(part, sp.Heaviside | sp.sign):
@@ -98,6 +105,10 @@ def _read(x: sp.Expr) -> Reading:
         return part
 
     return Reading(rewrite(x, rule), notation, tuple(laws))
+
+
+def _is_out_of_range(x: sp.Basic) -> bool:
+    return isinstance(x, sp.exp) and x.exp.is_Rational and bool(abs(x.exp) > _LARGEST_EXPONENT)
 
 
 def in_pieces(x: sp.Basic) -> sp.Basic:

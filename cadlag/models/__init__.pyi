@@ -33,6 +33,7 @@ from .regression.landmark import Landmark
 from .regression.parametric import AcceleratedFailureTime, AcceleratedFit, ParametricHazards
 from .regression.renewal import ModulatedRenewal, RenewalFit, SemiMarkovCox, SemiMarkovTransformation
 from .regression.smoothed_cox import SmoothedCox, SmoothedCoxFit
+from .regression.spatial_frailty import SpatialFrailty, SpatialFrailtyFit
 from .regression.states import CauseSpecificCox, MultistateCox
 from .regression.transformation import Transformation
 from .results import Estimate
@@ -104,6 +105,8 @@ __all__ = [
     "Smoothed",
     "SmoothedCox",
     "SmoothedCoxFit",
+    "SpatialFrailty",
+    "SpatialFrailtyFit",
     "Surface",
     "SurfaceBand",
     "SurfaceEstimator",

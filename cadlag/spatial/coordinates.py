@@ -35,18 +35,11 @@ def helper(name: str, **assumptions: bool) -> sp.Dummy:
     return sp.Dummy(name, dummy_index=950, **(assumptions or {"real": True}))
 
 
-def _within_range(formula: sp.Expr) -> sp.Expr:
-    """sympy takes a float out of an exponent, where it may be 0 or infinite in double precision. It is put back."""
-    extreme = [number for number in formula.atoms(sp.Float) if number != 0 and not 1e-200 < abs(number) < 1e200]
-    powers = {number: sp.sign(number) * sp.exp(plain(sp.log(abs(number)))) for number in extreme}
-    return sp.powsimp(plain(formula.xreplace(powers)), deep=True, combine="exp") if powers else formula
-
-
 def as_formula(value: Any) -> sp.Expr:
     """Coordinates and distances are known by their names, whatever assumptions they were declared with."""
     written = as_expression(value)
     own = {s: _RESERVED[s.name] for s in written.free_symbols if not s.is_Dummy and s.name in _RESERVED}
-    formula = plain(_within_range(written.xreplace(own)))
+    formula = plain(written.xreplace(own))
     if formula.has(Node):
         raise ValueError(f"{text(formula)} holds a process. Write it in coordinates and parameters alone.")
     if formula.has(sp.I):
