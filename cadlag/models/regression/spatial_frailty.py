@@ -240,7 +240,7 @@ class SpatialFrailty(Stratified):
 
     def fit(
         self,
-        history: EventHistory,
+        history: Any,
         *,
         start: Mapping[Any, float] | None = None,
         params: Mapping[Any, float] | None = None,
