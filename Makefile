@@ -26,6 +26,7 @@ studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/regression.py
 	$(BIN)/python benchmarks/hidden.py
 	$(BIN)/python benchmarks/spatial.py
+	$(BIN)/python benchmarks/learning.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/laws.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_random_expressions.py
 

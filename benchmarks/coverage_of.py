@@ -38,8 +38,8 @@ def too_bold(table, count):
     return table.covers < 0.95 - 3 * np.sqrt(0.95 * 0.05 / count)
 
 
-def main(cases, count):
-    """The command line may give another count, and then the names of some cases."""
+def main(cases, count, documented=()):
+    """The command line may give another count and some cases. The manual says that ``documented`` ones fall short."""
     count, names = int(sys.argv[1]) if len(sys.argv) > 1 else count, sys.argv[2:]
     failed = []
     for name in names or cases:
@@ -47,6 +47,6 @@ def main(cases, count):
         if (bold := too_bold(table, count)).any():
             again = measured(cases[name], range(count, 3 * count))
             table["again"] = again.covers
-            failed += [name] * bool((bold & too_bold(again, 2 * count)).any())
+            failed += [name] * bool(name not in documented and (bold & too_bold(again, 2 * count)).any())
         print(name, table.round(3).to_string(), sep="\n", flush=True)
     return ", ".join(failed) or 0

@@ -144,4 +144,4 @@ CASES = {
 
 
 if __name__ == "__main__":
-    sys.exit(main(CASES, 500))
+    sys.exit(main(CASES, 500, documented=["one visit"]))

@@ -275,7 +275,7 @@ def turnbull():
                 found[f"{peer.__name__[3:]}, stopped"] = 120, np.nan
     for name, (seconds, reached) in (x for x in found.items() if x[1]):
         yield f"Turnbull, {name}, s", seconds, None
-        yield f"Turnbull, 1,000 times its time over {name}", 1000 * own / seconds, 50 if name == "npsurv" else 1000
+        yield f"Turnbull over {name}", own / seconds, 0.05 if name == "npsurv" else 1
         yield f"Turnbull, log-likelihood of {name} less ours", reached - best, 1e-4
     for size in (100_000, 1_000_000):
         run = partial(ours, intervals(size))
@@ -299,6 +299,33 @@ def dabrowska():
     yield "Dabrowska, time over n², at 5,000 over 1,250", costs[-1] / costs[0], 1.5
     yield "Dabrowska, with standard errors, s", best_of(2, lambda: ours(frame).summary()), None
     yield "Dabrowska, peak MB with them", peak_megabytes(lambda: ours(frame).summary()), None
+
+
+def validation():
+    """All that cross-fitting, the report, the losses and the conformal limits add to the forest's own time."""
+    from sksurv.ensemble import RandomSurvivalForest
+
+    frame, formula = cohort(2000, 5)
+    history, spent = cl.EventHistory.from_frame(frame.drop(columns="cause")), []
+
+    class Timed(RandomSurvivalForest):
+        def fit(self, *arguments):
+            spent.append(best_of(1, lambda: RandomSurvivalForest.fit(self, *arguments)))
+            return self
+
+        def predict_cumulative_hazard_function(self, *arguments):
+            start = time.perf_counter()
+            found = super().predict_cumulative_hazard_function(*arguments)
+            spent.append(time.perf_counter() - start)
+            return found
+
+    def ours():
+        found = cl.cross_fit(cl.models.Scikit(Timed(30, min_samples_leaf=15), formula), history, progress=False)
+        return found.summary(), found.losses(), found.conformal(two_sided=True).to_frame()
+
+    whole = best_of(1, ours)
+    yield "the forest's fits and predictions, s", sum(spent), None
+    yield "validation over those, on its first call", whole / sum(spent) - 1, 1
 
 
 def reading():
@@ -328,11 +355,13 @@ def main():
     missed = False
     jobs = (tour_derivations, kaplan_meier, aalen_johansen, hawkes, log_rank, cox, additive_and_subdistribution)
     for job in (
-        x for x in (*jobs, turnbull, dabrowska, reading, imports) if x.__name__ in sys.argv or len(sys.argv) == 1
+        x
+        for x in (*jobs, turnbull, dabrowska, validation, reading, imports)
+        if x.__name__ in sys.argv or len(sys.argv) == 1
     ):
         for name, value, target in job():
             verdict = "" if target is None else f"target {target}" + ", MISSED" * bool(value > target)
-            print(f"{name:52} {value:8.3f}  {verdict}")
+            print(f"{name:52} {value:9.3g}  {verdict}")
             missed |= target is not None and bool(value > target)
     return missed
 

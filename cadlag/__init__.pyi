@@ -28,6 +28,7 @@ from .limits.checks import LimitCheck
 from .limits.limit import Limit
 from .models.diagnostics import diagnose
 from .models.fitting import fit
+from .models.learning.crossfit import cross_fit
 from .numeric.lowering import Lowered, Path, lower
 from .numeric.surfaces import Sheet
 from .processes.graphs import StateGraph
@@ -90,6 +91,7 @@ __all__ = [
     "bootstrap",
     "censor",
     "change_of_variables",
+    "cross_fit",
     "datasets",
     "derivative",
     "diagnose",

@@ -36,7 +36,9 @@ def require_count(name: str, count: Any, least: int) -> int:
     return int(count)
 
 
-def replicate(task: Callable[[Key], Result], keys: Sequence[Key], workers: int | None, progress: bool) -> list[Result]:
+def replicate(
+    task: Callable[[Key], Result], keys: Sequence[Key], workers: int | None, progress: bool, **bar_options: Any
+) -> list[Result]:
     """The task's result for each key, in order. ``workers`` is joblib's ``n_jobs``, so None follows its settings."""
     from joblib import Parallel, delayed
     from tqdm import tqdm
@@ -47,7 +49,8 @@ def replicate(task: Callable[[Key], Result], keys: Sequence[Key], workers: int |
     batches = (delayed(_batch)(task, keys[k : k + size]) for k in range(0, len(keys), size))
     results: list[Result] = []
     hidden: dict[str, Any] = {} if progress else {"disable": True}  # left out otherwise, so that TQDM_DISABLE counts
-    with tqdm(total=len(keys), unit=" replications", **hidden) as bar:
+    bar_options.setdefault("unit", " replications")
+    with tqdm(total=len(keys), **bar_options, **hidden) as bar:
         for batch in Parallel(n_jobs=workers, return_as="generator")(batches):
             results += batch
             bar.update(len(batch))

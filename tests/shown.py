@@ -4,9 +4,11 @@ import warnings
 
 import sympy as sp
 from shown_spatial import spatial_objects
+from sklearn.linear_model import PoissonRegressor
 
 import cadlag as cl
 from cadlag import models, t
+from cadlag.models.learning.pasts import pasts_of
 
 NAMELESS = cl.CountingProcess("N")
 
@@ -39,6 +41,17 @@ def hidden_and_paired(name):
         *(intervals, panel, eyes, pair, both, cl.lower(both)(eyes), *fitted, *fits, fits[2].baseline, fits[-1].band()),
         *(*tests, *(test.test(data) for test, data in tests.items()), *(x.derivation for x in (*fitted, *tests))),
         *(models.Turnbull().fit(intervals, by="group"), cl.verification.catalogue()["Hoeffding's decomposition"]),
+    ]
+
+
+def learners(name):
+    history = cl.EventHistory.from_frame(cl.datasets.retinopathy().to_frame().rename(columns={"treated": name}))
+    found = cl.cross_fit(curve := models.KaplanMeier(), history, 2, cells=5, progress=False)
+    contrast = models.SurvivalContrast(name, 20, outcome=curve, censoring=curve, propensity="age", folds=2, cells=5)
+    return [
+        *(found, found.derivation, found.score(), found.calibration(), found.losses(), found.conformal()),
+        *(contrast, contrast.fit(history, progress=False), models.Scikit(PoissonRegressor(), "age")),
+        next(pasts_of(history, None, 20))[1],
     ]
 
 
@@ -96,6 +109,7 @@ def gallery(name):
         *regressions(name),
         *hidden_and_paired(name),
         *spatial_objects(name),
+        *learners(name),
         *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),
         *(law.filtration, N.jump_time(2), cl.censor(N, law, by=cl.Covariate("C", values=(0, 1), varying=True))),
         *(graph, graph.counts, graph.intensity_measure, P, cl.ProductIntegral(-A)),

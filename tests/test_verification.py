@@ -17,7 +17,7 @@ Lambda, M = cl.doob_meyer(N, general)
 @pytest.mark.parametrize("name", catalogue())
 def test_each_theorem_holds_and_its_near_miss_does_not(name, method):
     theorem = catalogue()[name]
-    if name in list(catalogue())[-6:] and method != "exact":  # these have no law in time
+    if name in list(catalogue())[-7:] and method != "exact":  # these have no law in time
         assert verify(theorem.claim, method).holds is verify(theorem.wrong, method).holds is None
         return
     unproved = method == "symbolic" and name in ("Chapman–Kolmogorov", "state counts")
@@ -175,7 +175,7 @@ def test_bad_calls(run, error, words):
 @given(graphs())
 def test_the_multistate_theorems_hold_on_random_graphs(graph):
     names = list(catalogue())
-    for name in set(names[names.index("forward equation") : -6]) - {"exponential kernel"}:
+    for name in set(names[names.index("forward equation") : -7]) - {"exponential kernel"}:
         assert verify(catalogue(graph)[name].claim, "exact", samples=6).holds is True, name
 
 

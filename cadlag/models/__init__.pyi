@@ -15,6 +15,12 @@ from .hidden.curves import HiddenCurve, HiddenCurves
 from .hidden.panels import PanelComparison, PanelCountFit, PanelCountMean, PanelCountTest
 from .hidden.turnbull import RectangleFit, Turnbull, TurnbullFit
 from .hypotheses import HypothesisTest, TermTests
+from .learning.contrast import ContrastFit, SurvivalContrast
+from .learning.crossfit import CrossFit
+from .learning.losses import ConformalBounds, Losses
+from .learning.pasts import Past
+from .learning.scikit import Scikit
+from .learning.scores import Calibration
 from .multistate import AalenJohansen, MultistateFit
 from .paired.copulas import Copula, CopulaFit
 from .paired.dabrowska import Dabrowska, JointSurvival, Surface, SurfaceBand, SurfaceEstimator
@@ -52,12 +58,16 @@ __all__ = [
     "BeranFit",
     "BuckleyJames",
     "BuckleyJamesFit",
+    "Calibration",
     "CauseSpecificCox",
+    "ConformalBounds",
+    "ContrastFit",
     "Copula",
     "CopulaFit",
     "CorrectedSurvival",
     "Cox",
     "CoxAalen",
+    "CrossFit",
     "Curve",
     "Curves",
     "Dabrowska",
@@ -79,6 +89,7 @@ __all__ = [
     "KendallTau",
     "Landmark",
     "LogRank",
+    "Losses",
     "MartingaleTest",
     "MaxCombo",
     "MeanFunction",
@@ -93,11 +104,13 @@ __all__ = [
     "PanelCountMean",
     "PanelCountTest",
     "ParametricHazards",
+    "Past",
     "PrenticeWilliamsPeterson",
     "RectangleFit",
     "RegressionFit",
     "RenewalFit",
     "RestrictedMeanTest",
+    "Scikit",
     "ScoreTest",
     "SemiMarkovCox",
     "SemiMarkovTransformation",
@@ -110,6 +123,7 @@ __all__ = [
     "Surface",
     "SurfaceBand",
     "SurfaceEstimator",
+    "SurvivalContrast",
     "TermTests",
     "Transformation",
     "Turnbull",

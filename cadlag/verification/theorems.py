@@ -18,6 +18,7 @@ from cadlag.verification.claims import Equal, IsMartingale, Theorem
 from cadlag.verification.finite_theorems import hidden_times, pairs, u_statistics
 from cadlag.verification.likelihood_theorems import likelihoods
 from cadlag.verification.multistate_theorems import aalen_johansen, markov, scalar_products
+from cadlag.verification.validation_theorems import out_of_fold_identity, out_of_fold_residual
 
 
 @lru_cache(maxsize=16)
@@ -33,12 +34,14 @@ def catalogue(graph: StateGraph | None = None) -> Mapping[str, Theorem]:
         _pathwise(),
         _estimators(),
         likelihoods(),
+        out_of_fold_residual(),
         scalar_products(),
         markov(bare),
         aalen_johansen(bare),
         pairs(),
         hidden_times(),
         u_statistics(),
+        out_of_fold_identity(),
     )
     return MappingProxyType({theorem.name: theorem for group in groups for theorem in group})
 

@@ -1,0 +1,1 @@
+"""Learners that are fitted on some folds and judged on the others."""
