@@ -21,6 +21,9 @@ from .learning.losses import ConformalBounds, Losses
 from .learning.pasts import Past
 from .learning.scikit import Scikit
 from .learning.scores import Calibration
+from .instruments.additive import IVAdditive, IVAdditiveFit
+from .instruments.cox import IVCox, IVCoxFit
+from .instruments.strength import InstrumentStrength
 from .multistate import AalenJohansen, MultistateFit
 from .paired.copulas import Copula, CopulaFit
 from .paired.dabrowska import Dabrowska, JointSurvival, Surface, SurfaceBand, SurfaceEstimator
@@ -84,6 +87,11 @@ __all__ = [
     "HiddenCurve",
     "HiddenCurves",
     "HypothesisTest",
+    "IVAdditive",
+    "IVAdditiveFit",
+    "IVCox",
+    "IVCoxFit",
+    "InstrumentStrength",
     "JointSurvival",
     "KaplanMeier",
     "KendallTau",

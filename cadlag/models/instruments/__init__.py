@@ -1,0 +1,1 @@
+"""Instrumental variables: the effect of an exposure that shares unmeasured causes with the event."""
