@@ -44,8 +44,8 @@ def additive(name, fit, times=(1,)):
     for time in times:
         yield f"{name}: B({time})", point(curve, time, EFFECT * time)
     yield f"{name}: constant effect", parameter(fit, "x", EFFECT)
-    grid = np.linspace(0.2, END, 37)
-    lower, upper = curve.band(grid, draws=500)
+    grid = np.linspace(0.2, END, 181)
+    lower, upper = curve.band(grid, draws=1000)
     yield f"{name}: band", {"covers": ((lower <= EFFECT * grid) & (EFFECT * grid <= upper)).all()}
     yield f"{name}: test of constancy", size(fit.test_constant_effect(draws=500))
 
@@ -88,4 +88,4 @@ def structural_cox(rng, n=600, effect=-0.5):
 
 
 if __name__ == "__main__":
-    sys.exit(main({case.__name__: case for case in (confounded, adjusted, no_effect, clustered, structural_cox)}, 400))
+    sys.exit(main({case.__name__: case for case in (confounded, adjusted, no_effect, clustered, structural_cox)}, 300))

@@ -203,14 +203,14 @@ class IVAdditiveFit(InstrumentedFit):
         return with_limits(*self._effect, f"constant effect of {self.model.exposure}", level)
 
     def test_no_effect(self, *, draws: int = 2000, seed: Seed = 0) -> TermTests:
-        """Test B = 0 by the largest \\|B̂(t)\\| at up to 100 event times within the ``horizon``.
+        """Test B = 0 by the largest distance of B̂ from 0, at up to 100 event times within the ``horizon``.
 
         The p-value is from ``draws`` sums of the influences with standard normal multipliers.
         """
         return self._test("no effect", self._curve.estimator.name, 0, np.zeros(1), draws, seed)
 
     def test_constant_effect(self, *, draws: int = 2000, seed: Seed = 0) -> TermTests:
-        """Test B(t) = βt by the largest \\|B̂(t) − β̂t\\|, as ``test_no_effect`` does. The draws allow for β̂."""
+        """Test B(t) = βt by the largest distance of B̂ from β̂t, as ``test_no_effect`` does. The draws allow for β̂."""
         return self._test("constant effect", "departure from a line", *self._constant, draws, seed)
 
     def _test(self, method: str, label: str, slope: float, shifts: Array, draws: int, seed: Seed) -> TermTests:
@@ -239,6 +239,6 @@ class IVAdditiveFit(InstrumentedFit):
         """Draw the cumulative effect with its pointwise interval, and the line of the constant effect."""
         from cadlag.figures import GUIDE, draw_paths
 
-        ax, ends = self._curve.plot(ax, level=level, label="estimate"), np.array([0, self.horizon])
+        ax, ends = self._curve.plot(ax, level=level, label=self.model.exposure), np.array([0, self.horizon])
         ax.axhline(0, **GUIDE)
         return draw_paths(ax, ends, self._constant[0] * ends, "constant effect", None, {})

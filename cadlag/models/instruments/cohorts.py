@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.data.columns import Array, column_name, refuse
+from cadlag.data.columns import Array, column_name, pick, refuse
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.models.estimator import require_history
@@ -115,8 +115,18 @@ def _events(history: EventHistory, event: Any) -> Array:
     return np.asarray(is_event)
 
 
+def _numbers(history: EventHistory, name: str) -> Array:
+    column = pick(history._columns, name, "The exposure and the instrument are columns of the data.")
+    try:
+        return history._covariate(name)
+    except DataError:
+        if all(isinstance(x, str) and not x[:1].isdigit() for x in column):
+            raise DataError(f"Column {name!r} holds words. Code it as numbers, such as 0 and 1.") from None
+        raise
+
+
 def _columns(history: EventHistory, exposure: str, instrument: str, covariates: str) -> dict[str, Array]:
-    columns = {name: history._covariate(name) for name in (exposure, instrument)}
+    columns = {name: _numbers(history, name) for name in (exposure, instrument)}
     terms, others = Terms.learnt(covariates, history, absorbed=True)
     roles = [column_name(history._columns, name) for name in columns]
     if roles[0] == roles[1]:

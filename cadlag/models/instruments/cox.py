@@ -22,6 +22,7 @@ from cadlag.models.instruments.equations import BASELINE, BETA, ETA, RESIDUAL, S
 from cadlag.models.instruments.strength import InstrumentStrength
 from cadlag.models.regression.cox import Cox
 from cadlag.models.regression.fits import RegressionFit
+from cadlag.models.regression.terms import require_independent
 from cadlag.processes.law import Law
 from cadlag.replication import recorded_warnings
 
@@ -114,8 +115,12 @@ class IVCox(Instrumented):
         return self.time
 
     def _working(self, cohort: Cohort) -> tuple[Any, Array]:
-        """The Cox model of what was observed, and its design."""
+        """The Cox model of what was observed, and its design. An instrument that the rest determine adds nothing."""
         given = {self.exposure: cohort.exposure, self.instrument: cohort.instrument} | cohort.covariates
+        try:
+            require_independent({name: x[cohort.weights > 0] for name, x in given.items()}, with_intercept=True)
+        except DataError:
+            del given[self.instrument]
         columns = {name.replace("`", "'"): cohort.centred(x) for name, x in given.items()}
         model = Cox(" + ".join(f"`{x}`" for x in columns), ties="breslow", robust=True, cluster=cohort.cluster)
         failure = "The working Cox model cannot be fitted."

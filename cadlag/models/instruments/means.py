@@ -31,8 +31,9 @@ class Mean:
             mean, rise = evaluated(with_slopes(MEANS[link], ETA), {ETA: design @ theta})
             return response - mean, -np.reshape(rise, (-1, 1)) * design
 
-        def equations(theta: Array) -> tuple[Array, ...]:
-            return tuple(shares @ x for x in parts(theta))
+        def equations(theta: Array) -> tuple[Array, Array]:
+            residuals, slopes = parts(theta)
+            return shares @ residuals, shares @ slopes
 
         def newton(theta: Array) -> Array:
             value, slope = equations(theta)

@@ -137,7 +137,7 @@ def _doubts(times: Array, inverses: Array, stop: int) -> tuple[str, ...]:
     if (turned := signs * signs[signs != 0][:1].sum() < 0).any():
         doubts.append(
             f"The recursion's denominator changes sign at time {times[turned.argmax()]:.4g}, so the instrument says "
-            "too little there. Pass an earlier until=."
+            "too little there. Pass an earlier until=, and measure the exposure from a typical value."
         )
     if stop < len(times):
         doubts.append(

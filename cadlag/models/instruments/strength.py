@@ -42,8 +42,9 @@ class InstrumentStrength(Tabled):
         weak = min((k for k, row in rows.items() if row[-1] < WEAK), default=0)
         strong = max((k for k in rows if k < weak), default=0)
         while weak - strong > 1:
-            rows[k] = _first_stage(cohort, times[k := (weak + strong) // 2])
-            strong, weak = (strong, k) if rows[k][-1] < WEAK else (k, weak)
+            middle = (weak + strong) // 2
+            rows[middle] = _first_stage(cohort, times[middle])
+            strong, weak = (strong, middle) if rows[middle][-1] < WEAK else (middle, weak)
         return cls(np.array(sorted(rows.values())), cohort.history.unit)
 
     @property
