@@ -1,5 +1,9 @@
 from .attribution import Attribution, attribute
 from .bands import Band
+from .bayesian.curves import PosteriorCurve, PosteriorCurves
+from .bayesian.instruments import BayesianIV, IVPosterior
+from .bayesian.multistate import BayesianMultistate, MultistatePosterior
+from .bayesian.priors import BetaProcess, GammaProcess
 from .bridge import critical_value
 from .comparing.gray import Gray
 from .comparing.log_rank import EqualHazards, LogRank, MaxCombo
@@ -57,8 +61,11 @@ __all__ = [
     "AndersenGill",
     "Attribution",
     "Band",
+    "BayesianIV",
+    "BayesianMultistate",
     "Beran",
     "BeranFit",
+    "BetaProcess",
     "BuckleyJames",
     "BuckleyJamesFit",
     "Calibration",
@@ -83,6 +90,7 @@ __all__ = [
     "FineGray",
     "Fit",
     "FrailtyFit",
+    "GammaProcess",
     "Gray",
     "HiddenCurve",
     "HiddenCurves",
@@ -92,6 +100,7 @@ __all__ = [
     "IVCox",
     "IVCoxFit",
     "InstrumentStrength",
+    "IVPosterior",
     "JointSurvival",
     "KaplanMeier",
     "KendallTau",
@@ -105,6 +114,7 @@ __all__ = [
     "ModulatedRenewal",
     "MultistateCox",
     "MultistateFit",
+    "MultistatePosterior",
     "NelsonAalen",
     "OneSampleLogRank",
     "PanelComparison",
@@ -113,6 +123,8 @@ __all__ = [
     "PanelCountTest",
     "ParametricHazards",
     "Past",
+    "PosteriorCurve",
+    "PosteriorCurves",
     "PrenticeWilliamsPeterson",
     "RectangleFit",
     "RegressionFit",
