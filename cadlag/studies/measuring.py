@@ -15,6 +15,9 @@ from cadlag.data.columns import Array, widened
 from cadlag.errors import ConvergenceWarning, DataError, SimulationError
 from cadlag.expressions.process import Process
 from cadlag.expressions.typesetting import key_text
+from cadlag.models.bayesian.curves import PosteriorCurve
+from cadlag.models.bayesian.instruments import IVPosterior
+from cadlag.models.bayesian.multistate import MultistatePosterior
 from cadlag.models.curves import Curve, Curves
 from cadlag.models.fitting import Fit, fit
 from cadlag.models.hidden.curves import HiddenCurve
@@ -147,7 +150,7 @@ class Replication:
             yield estimand, self._with_limits(result)
         elif hasattr(result, "p_value") and hasattr(result, "statistic"):
             yield estimand, Reading(float(result.statistic), p_value=float(result.p_value))
-        elif isinstance(result, Curve | HiddenCurve | Path):
+        elif isinstance(result, Curve | HiddenCurve | PosteriorCurve | Path):
             yield from self._read_curve(estimand, result)
         else:
             for part, value in self._parts(result):
@@ -166,7 +169,9 @@ class Replication:
             low, high = value - half, value + half
         return Reading(value, error, low, high)
 
-    def _read_curve(self, estimand: Estimand, curve: Curve | HiddenCurve | Path) -> Iterator[tuple[Estimand, Reading]]:
+    def _read_curve(
+        self, estimand: Estimand, curve: Curve | HiddenCurve | PosteriorCurve | Path
+    ) -> Iterator[tuple[Estimand, Reading]]:
         if self.times is None:
             raise TypeError(f"The result for {estimand.label!r} is a curve. Say when to read it, with times=.")
         columns = [curve(self.times)]
@@ -187,9 +192,11 @@ class Replication:
             pairs = zip(names, wanted.items(), strict=True)
             curves = {name if names.count(name) == 1 else f"{name} ({spoken(key)})": x for name, (key, x) in pairs}
             return (parts | curves).items()
+        if isinstance(result, IVPosterior):
+            return ((name, Estimate(*row[:4])) for name, *row in result.summary(self.level or 0.95).itertuples())
         if isinstance(result, CopulaFit):
             return ((name, Estimate(*row)) for name, *row in result.summary(self.level or 0.95).itertuples())
-        if isinstance(result, MultistateFit):
+        if isinstance(result, MultistateFit | MultistatePosterior):
             return result.occupation().items()
         if isinstance(result, list | tuple | np.ndarray):
             return enumerate(result)

@@ -29,7 +29,7 @@ def approximation(density: Density, first: Array) -> tuple[Array, Array]:
 
     with np.errstate(all="ignore"):
         mode = minimize(cost, first, jac=True, method="BFGS").x
-    curvature = approx_fprime(mode, lambda point: cost(point)[1], 1e-6)
+        curvature = approx_fprime(mode, lambda point: cost(point)[1], 1e-6)
     sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     return mode, (axes / np.clip(abs(sizes), 0.01, 1e12)) @ axes.T
 

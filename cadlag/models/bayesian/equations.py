@@ -19,6 +19,7 @@ from cadlag.data.columns import Array
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import If, Total
 from cadlag.expressions.reading import plain
+from cadlag.expressions.structure import ordered
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.processes.primitives import Covariate
 
@@ -142,8 +143,41 @@ def _with_slopes(x: sp.Expr, variables: Sequence[sp.Symbol]) -> tuple[sp.Expr, .
     return tuple(y.replace(_LogMass, _MASS) for y in (x, *map(x.diff, variables)))
 
 
+@attrs.frozen(eq=False)
+class _Staged:
+    """Formulas whose functions and quotients are computed first, from the inside out, and given names.
+
+    What is left are plain products. The lowered code guards any other product against 0·∞, at twice the cost.
+    """
+
+    stages: tuple[tuple[list[str], tuple[sp.Expr, ...]], ...]
+    formulas: tuple[sp.Expr, ...]
+
+    @classmethod
+    def of(cls, *formulas: sp.Expr) -> "_Staged":
+        def is_call(x: sp.Basic) -> bool:
+            return bool(x.is_Function or (x.is_Pow and not (x.exp.is_Integer and x.exp > 0)))
+
+        stages: list[tuple[list[str], tuple[sp.Expr, ...]]] = []
+        rest = sp.Tuple(*formulas)
+        while calls := rest.find(is_call):
+            inner = ordered(x for x in calls if not any(y.find(is_call) for y in x.args))
+            names = [f"stage {len(stages)} {k}" for k in range(len(inner))]
+            stages.append((names, tuple(inner)))
+            rest = rest.xreplace({x: sp.Symbol(name) for x, name in zip(inner, names, strict=True)})
+        return cls(tuple(stages), tuple(rest))
+
+    def __call__(self, known: dict[str, Any]) -> list[Any]:
+        def value(symbol: sp.Symbol) -> Any:
+            return known[symbol.name]
+
+        for names, formulas in self.stages:
+            known = known | dict(zip(names, pointwise(formulas, value, {_MASS: _log_mass}), strict=True))
+        return pointwise(self.formulas, value, {})
+
+
 @cache
-def _formulas() -> tuple[tuple[sp.Expr, ...], ...]:
+def _formulas() -> tuple[_Staged, ...]:
     """In the sampler's coordinates and with their derivatives: an exact row, a censored one, and the two priors."""
     given = {
         _M: _GIVEN_EXPOSURE[_M].xreplace(_ERRORS),
@@ -156,8 +190,8 @@ def _formulas() -> tuple[tuple[sp.Expr, ...], ...]:
     jacobian = sp.Matrix([SIGMA1**2, SIGMA2**2, RHO]).xreplace(_ERRORS).jacobian(_FREE).det(method="berkowitz")
     errors = _OF_THE_ERRORS.xreplace(_ERRORS) + sp.expand_log(sp.log(sp.factor(jacobian)))
     return (
-        *(_with_slopes(row, (_ETA1, _ETA2, *_FREE)) for row in rows),
-        _with_slopes(errors, _FREE) + _with_slopes(_OF_A_COEFFICIENT, [_COEFFICIENT]),
+        *(_Staged.of(*_with_slopes(row, (_ETA1, _ETA2, *_FREE))) for row in rows),
+        _Staged.of(*_with_slopes(errors, _FREE), *_with_slopes(_OF_A_COEFFICIENT, [_COEFFICIENT])),
     )
 
 
@@ -205,18 +239,14 @@ class LogPosterior:
         split, formulas = len(self._groups[0].first), _formulas()
         known = {"u": point[-3], "v": point[-2], "lambda": point[-1], "theta": point[:-3], "zeta": self._widths}
         known |= {"gamma_1": self._priors.shape, "gamma_2": self._priors.scale}
-
-        def named(symbol: sp.Symbol) -> Any:
-            return known[symbol.name]
-
-        value, *of_errors, each, of_coefficients = pointwise(formulas[2], named, {})
+        value, *of_errors, each, of_coefficients = formulas[2](known)
         value, slope = value + each.sum(), np.concatenate([of_coefficients, of_errors])
         # einsum adds in one order, where BLAS would choose one by its number of threads and so by that of the workers.
         for rows in self._groups:
             known |= rows.columns
             known["eta_1"] = np.einsum("k,kn->n", point[:split], rows.first)
             known["eta_2"] = np.einsum("k,kn->n", point[split:-3], rows.second)
-            terms = np.array(pointwise(formulas[rows.is_censored], named, {_MASS: _log_mass})) * rows.weights
+            terms = np.array(formulas[rows.is_censored](known)) * rows.weights
             sums = terms.sum(axis=1)
             value += sums[0]
             slope[:split] += np.einsum("kn,n->k", rows.first, terms[1])

@@ -110,7 +110,7 @@ class BayesianIV:
         *,
         chains: int = 4,
         draws: int = 1000,
-        warmup: int = 300,
+        warmup: int = 200,
         seed: int | np.random.Generator | None = None,
         workers: int | None = None,
         progress: bool | None = None,

@@ -141,7 +141,7 @@ class ProcessPrior:
             return dict.fromkeys(graph.edges, self.mean)
         if set(given := dict(self.mean)) != set(graph.edges):
             raise ValueError(
-                f"The prior has means for {list(given)}, and the transitions are {list(graph.edges)}. Give one for each."
+                f"The prior has means for {list(given)}, and the graph has {list(graph.edges)}. Give one for each."
             )
         return given
 
