@@ -21,7 +21,7 @@ _DIVERGENT = 1000
 
 def approximation(density: Density, first: Array) -> tuple[Array, Array]:
     """The mode, and the inverse of the curvature there, with no variance above 100."""
-    from scipy.optimize import approx_fprime, minimize
+    from scipy.optimize import minimize
 
     def cost(point: Array) -> tuple[float, Array]:
         value, slope = density(point)
@@ -29,7 +29,7 @@ def approximation(density: Density, first: Array) -> tuple[Array, Array]:
 
     with np.errstate(all="ignore"):
         mode = minimize(cost, first, jac=True, method="BFGS").x
-        curvature = approx_fprime(mode, lambda point: cost(point)[1], 1e-6)
+        curvature = np.array([(cost(mode + h)[1] - cost(mode - h)[1]) / 2e-6 for h in 1e-6 * np.eye(len(mode))])
     sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     return mode, (axes / np.clip(abs(sizes), 0.01, 1e12)) @ axes.T
 
@@ -90,5 +90,5 @@ class Chain:
                 step *= math.exp((chance - _ACCEPTANCE) * 2 / (k + 10) ** 0.6)
                 if k == self.warmup // 2 and len(own := points[k // 4 : k]) > 10:
                     share = len(own) / (len(own) + 20 * size)
-                    scale = np.linalg.cholesky(share * np.cov(own.T) + (1 - share) * self.covariance)
+                    scale = np.asarray(np.linalg.cholesky(share * np.cov(own.T) + (1 - share) * self.covariance), float)
         return points[self.warmup :], divergent

@@ -72,7 +72,7 @@ _ROW = _EXPOSURE + If(sp.Eq(LOW, HIGH), _EXACT, _CENSORED)
 _GIVEN_EXPOSURE = {_M: _ETA2 + RHO * SIGMA2 / SIGMA1 * (X - _ETA1), _S: SIGMA2 * sp.sqrt(1 - RHO**2)}
 _OF_A_COEFFICIENT = -(_COEFFICIENT**2) / _WIDTH**2 / 2
 #: As a density in σ₁², σ₂² and ρ, in which it is flat.
-_OF_THE_ERRORS = sum(-2 * (_SHAPE + 1) * sp.log(x) - _SCALE / x**2 for x in (SIGMA1, SIGMA2))
+_OF_THE_ERRORS = sp.Add(*(-2 * (_SHAPE + 1) * sp.log(x) - _SCALE / x**2 for x in (SIGMA1, SIGMA2)))
 
 _SPREAD = sp.sqrt(sp.exp(2 * _V) + _LAMBDA**2 * sp.exp(2 * _U))
 _ERRORS = {SIGMA1: sp.exp(_U), SIGMA2: _SPREAD, RHO: _LAMBDA * sp.exp(_U) / _SPREAD}

@@ -30,7 +30,7 @@ def plot_posterior(curve: PosteriorCurve, ax: Axes | None, level: float | None, 
     if level is not None:
         ax.fill_between(times, *limits(values, level), color=colour, alpha=0.15, linewidth=0)
     if require_count("draws", draws, 0):
-        ax.plot(times, values[:draws].T, color=colour, linewidth=0.6, alpha=0.45)
+        ax.plot(times, values[:draws].T, color=colour, linestyle="-", linewidth=0.7, alpha=0.6)
     ax.set_ylabel(curve.name)
     if curve._is_chance:
         ax.set_ylim(-0.02, 1.02)
@@ -42,13 +42,13 @@ def plot_band(band: "Band", curve: PosteriorCurve, ax: Axes | None) -> Axes:
         ax = plot_posterior(curve, ax, None, None, 0)
     times, sides = _traced(curve, *band.window)
     style = next(line_styles(ax)) | {"linewidth": 1.2, "alpha": 1}
-    return draw_paths(ax, times, band(sides), f"{band.level:.4g} credible band", curve._unit, style)
+    return draw_paths(ax, times, band(sides), f"{100 * band.level:.4g}% credible band", curve._unit, style)
 
 
 def plot_trace(chains: Array, name: str, ax: Axes | None) -> Axes:
     ax = axes(ax, 6.8, 3.2)
-    styles = (style | {"linestyle": "-", "linewidth": 0.6, "alpha": 0.75} for style in line_styles(ax))
-    lines = [ax.plot(chain, **style)[0] for chain, style in zip(chains, styles, strict=False)]
+    pairs = zip(chains, line_styles(ax), strict=False)
+    lines = [ax.plot(chain, color=style["color"], linestyle="-", linewidth=0.5, alpha=0.7)[0] for chain, style in pairs]
     legend_above(ax, lines, [f"chain {k}" for k in range(len(lines))])
     ax.set_xlabel("draw")
     ax.set_ylabel(name, parse_math=False)
@@ -61,7 +61,7 @@ def plot_density(draws: Array, name: str, level: float, ax: Axes | None) -> Axes
     colour, (lower, upper) = next(line_styles(ax))["color"], limits(draws, level)
     counts, edges = np.histogram(draws, 50, tuple(limits(draws, max(level, 0.998))))
     ax.stairs(counts / len(draws) / np.diff(edges), edges, fill=True, color=colour, alpha=0.3)
-    ax.axvline(draws.mean(), color=colour)
+    ax.axvline(draws.mean(), color=colour, linestyle="-")
     ax.axvline(lower, **GUIDE)
     ax.axvline(upper, **GUIDE)
     ax.set_xlabel(name, parse_math=False)
