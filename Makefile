@@ -27,8 +27,11 @@ studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/hidden.py
 	$(BIN)/python benchmarks/spatial.py
 	$(BIN)/python benchmarks/learning.py
+	$(BIN)/python benchmarks/instruments.py
+	$(BIN)/python benchmarks/bayesian.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/laws.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_random_expressions.py
+	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_verification.py -k theorem
 
 # The peers pin other versions of pandas, so they get an environment of their own.
 benchmark: VENV = .venv-benchmark

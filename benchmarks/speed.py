@@ -328,6 +328,37 @@ def validation():
     yield "validation over those, on its first call", whole / sum(spent) - 1, 1
 
 
+def instruments():
+    times = np.array([0.5, 1, 1.5, 2])
+
+    def ours(frame):
+        curve = cl.models.IVAdditive("x", "g").fit(cl.EventHistory.from_frame(frame)).cumulative["x"]
+        return curve(times), curve.std_error(times)
+
+    def direct(frame):
+        """The estimate alone, for times with no ties."""
+        time, event, x, g = (frame[name][np.argsort(frame["time"])] for name in ("time", "event", "x", "g"))
+        path, g = [0.0], g - g.mean()
+        for k in np.flatnonzero(event):
+            weights = g[k:] * np.exp(path[-1] * x[k:])
+            path.append(path[-1] + weights[0] / (weights @ x[k:]))
+        return np.array(path)[np.searchsorted(time[event], times, "right")]
+
+    peaks = []
+    for n in (5_000, 20_000):
+        rng = np.random.default_rng(0)
+        g, u = rng.binomial(1, 0.5, n), rng.uniform(size=n)
+        x = g + u + rng.uniform(size=n)
+        hidden, end = rng.exponential(1 / (0.1 + 0.2 * x + 0.4 * u)), np.minimum(rng.exponential(6, n), 2)
+        frame = {"time": np.minimum(hidden, end), "event": hidden <= end, "x": x, "g": g}
+        np.testing.assert_allclose(ours(frame)[0], direct(frame), rtol=1e-9)
+        yield f"G-estimator with errors on {n:,}, s", (own := best_of(3, partial(ours, frame))), None
+        yield "the same, over a plain recursion with no errors", own / best_of(3, partial(direct, frame)), None
+        peaks.append(peak_megabytes(partial(ours, frame)))
+        yield "the same, peak MB", peaks[-1], None
+    yield "G-estimator, memory over n, at 20,000 over 5,000", peaks[1] / peaks[0] / 4, 1.2
+
+
 def reading():
     rng, n = np.random.default_rng(0), 200_000
     entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1500, n), "D")
@@ -356,7 +387,7 @@ def main():
     jobs = (tour_derivations, kaplan_meier, aalen_johansen, hawkes, log_rank, cox, additive_and_subdistribution)
     for job in (
         x
-        for x in (*jobs, turnbull, dabrowska, validation, reading, imports)
+        for x in (*jobs, turnbull, dabrowska, validation, instruments, reading, imports)
         if x.__name__ in sys.argv or len(sys.argv) == 1
     ):
         for name, value, target in job():

@@ -3,6 +3,8 @@
 import warnings
 
 import sympy as sp
+from shown_bayesian import bayesian_objects
+from shown_instruments import instrument_objects
 from shown_spatial import spatial_objects
 from sklearn.linear_model import PoissonRegressor
 
@@ -110,6 +112,8 @@ def gallery(name):
         *hidden_and_paired(name),
         *spatial_objects(name),
         *learners(name),
+        *instrument_objects(name),
+        *bayesian_objects(name),
         *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),
         *(law.filtration, N.jump_time(2), cl.censor(N, law, by=cl.Covariate("C", values=(0, 1), varying=True))),
         *(graph, graph.counts, graph.intensity_measure, P, cl.ProductIntegral(-A)),

@@ -17,7 +17,7 @@ from scipy import integrate, optimize, stats
 import cadlag as cl
 from cadlag import models, t
 from cadlag.numeric.covers import coded
-from cadlag.numeric.rectangles import maximal_rectangles
+from cadlag.numeric.rectangles import _least_quadratic, maximal_rectangles
 
 INF = np.inf
 TABLE = cl.datasets.cosmesis().assign(dose=np.arange(1, 96) % 7 / 2, count=1 + np.arange(1, 96) % 3)
@@ -356,3 +356,11 @@ def test_bootstrap_samples_that_cannot_be_fitted_are_counted():
     curve = models.Cox("1").fit(read((0, 1), (0, 1), (1, INF), (2, 3))).baseline
     with pytest.warns(cl.ConvergenceWarning, match=r"\d+ of 200 bootstrap samples cannot be fitted"):
         assert curve.std_error(1) > 0
+
+
+def test_a_large_step_in_the_plane_is_that_of_nonnegative_least_squares():
+    rng = np.random.default_rng(0)
+    rows, target = rng.normal(size=(500, 350)), rng.normal(size=500)
+    expected = optimize.nnls(rows, target)[0]
+    assert 100 < (expected == 0).sum() < 250
+    np.testing.assert_allclose(_least_quadratic(rows.T @ rows, rows.T @ target), expected, atol=1e-10)

@@ -155,6 +155,17 @@ def test_a_models_hazard_is_its_own_prediction(model):
         np.testing.assert_allclose(values, curve(part.table.knots), rtol=1e-7)
 
 
+def test_a_model_of_states_learns_the_hazard_of_leaving():
+    def hazard(learner):
+        return crossed(learner, cells=5)._predicted[0].table.values
+
+    expected = hazard(models.KaplanMeier())
+    np.testing.assert_allclose(hazard(models.AalenJohansen()), expected)
+    np.testing.assert_allclose(
+        hazard(models.BayesianMultistate(prior=models.BetaProcess(t, 1e-3))), expected, rtol=0.02
+    )
+
+
 def test_a_law_that_reads_the_past():
     hawkes, values = cl.Law({N: mu + N.convolve(a * sp.exp(-b * t))}), {mu: 0.5, a: 0.8, b: 1.6}
     history = cl.simulate(hawkes, values, n=40, until=10, seed=1)
@@ -347,6 +358,7 @@ def test_positivity_is_diagnosed():
     [
         (lambda: crossed(PoissonRegressor()), TypeError, "models.Scikit"),
         (lambda: crossed(models.FineGray("X")), TypeError, "does not model the intensity"),
+        (lambda: crossed(models.IVAdditive("X", "A")), TypeError, "does not model the intensity"),
         (lambda: crossed(Truth(), folds=1), ValueError, "from 2 to 400 folds"),
         (lambda: crossed(Truth(), until=1e-9), cl.DataError, "Fewer than two folds have an event"),
         (lambda: crossed(Truth()).losses(2), ValueError, "at most at until=1.5"),

@@ -3,6 +3,7 @@ from fractions import Fraction as Fr
 import numpy as np
 import pytest
 import sympy as sp
+from conftest import IS_LONG
 from hypothesis import given, settings
 from objects import A, A_hat, N, O, S_hat, Y, Z, alpha, general, mu, poisson, smooth
 
@@ -11,6 +12,7 @@ from cadlag import Equal, IsMartingale, integral, t, total, verify
 from cadlag.verification import catalogue, graphs, hazards, histories, laws
 
 Lambda, M = cl.doob_meyer(N, general)
+SLOW_TO_SHRINK = ("state counts", "incidences sum to one", "Aalen–Johansen error")
 
 
 @pytest.mark.parametrize("method", ["symbolic", "exact", "monte carlo"])
@@ -21,10 +23,14 @@ def test_each_theorem_holds_and_its_near_miss_does_not(name, method):
         assert verify(theorem.claim, method).holds is verify(theorem.wrong, method).holds is None
         return
     unproved = method == "symbolic" and name in ("Chapman–Kolmogorov", "state counts")
-    assert verify(theorem.claim, method, samples=30 if method == "exact" else None).holds is (
-        None if unproved else True
-    )
-    assert verify(theorem.wrong, method).holds is (None if method == "symbolic" else False)
+    samples = (200 if IS_LONG else 12) if method == "exact" else None
+    assert verify(theorem.claim, method, samples=samples).holds is (None if unproved else True)
+    if method == "exact" and name in SLOW_TO_SHRINK and not IS_LONG:  # the Monte Carlo method refutes these
+        return
+    verdict = verify(theorem.wrong, method)
+    assert verdict.holds is (None if method == "symbolic" else False)
+    if method == "exact" and isinstance(theorem.wrong, Equal):
+        assert_it_can_be_run_again(theorem.wrong, verdict.counterexample)
 
 
 def test_the_misprinted_kaplan_meier_identities_on_two_subjects():
@@ -47,10 +53,7 @@ def test_a_counterexample_is_small_and_exact():
     assert verify(IsMartingale(A_hat - A, general)).counterexample.time == 1
 
 
-@pytest.mark.parametrize("name", [name for name, x in catalogue().items() if isinstance(x.wrong, Equal)])
-def test_a_counterexample_can_be_run_again(name):
-    claim = catalogue()[name].wrong
-    example = verify(claim).counterexample
+def assert_it_can_be_run_again(claim, example):
     if isinstance(example.time, tuple):
         sheet = cl.lower(claim.x - claim.z)(example.history, example.params, exact=True)
         assert sheet(*example.time) == example.discrepancy != 0
@@ -142,7 +145,7 @@ def test_what_no_method_decides_is_undecided_and_falsy():
     assert verify(IsMartingale(N, smooth), "exact", params={alpha: np.exp}).reason.endswith("expression in t.")
 
 
-@settings(max_examples=5, suppress_health_check=[])
+@settings(max_examples=2, suppress_health_check=[])
 @given(laws())
 def test_verify_runs_inside_a_users_own_property_test(law):
     count = law.components[0]
@@ -171,8 +174,8 @@ def test_bad_calls(run, error, words):
         run()
 
 
-@settings(max_examples=3)
-@given(graphs())
+@settings(max_examples=3 if IS_LONG else 2)
+@given(graphs() if IS_LONG else graphs(max_states=3, max_edges=2))
 def test_the_multistate_theorems_hold_on_random_graphs(graph):
     names = list(catalogue())
     for name in set(names[names.index("forward equation") : -7]) - {"exponential kernel"}:

@@ -19,15 +19,15 @@ from .hidden.curves import HiddenCurve, HiddenCurves
 from .hidden.panels import PanelComparison, PanelCountFit, PanelCountMean, PanelCountTest
 from .hidden.turnbull import RectangleFit, Turnbull, TurnbullFit
 from .hypotheses import HypothesisTest, TermTests
+from .instruments.additive import IVAdditive, IVAdditiveFit
+from .instruments.cox import IVCox, IVCoxFit
+from .instruments.strength import InstrumentStrength
 from .learning.contrast import ContrastFit, SurvivalContrast
 from .learning.crossfit import CrossFit
 from .learning.losses import ConformalBounds, Losses
 from .learning.pasts import Past
 from .learning.scikit import Scikit
 from .learning.scores import Calibration
-from .instruments.additive import IVAdditive, IVAdditiveFit
-from .instruments.cox import IVCox, IVCoxFit
-from .instruments.strength import InstrumentStrength
 from .multistate import AalenJohansen, MultistateFit
 from .paired.copulas import Copula, CopulaFit
 from .paired.dabrowska import Dabrowska, JointSurvival, Surface, SurfaceBand, SurfaceEstimator
@@ -99,8 +99,8 @@ __all__ = [
     "IVAdditiveFit",
     "IVCox",
     "IVCoxFit",
-    "InstrumentStrength",
     "IVPosterior",
+    "InstrumentStrength",
     "JointSurvival",
     "KaplanMeier",
     "KendallTau",

@@ -12,6 +12,7 @@ from cadlag.numeric.covers import scattered
 
 #: The most masses that one step adds.
 _MOST_NEW = 60
+_MOST_FOR_NNLS, _MOST_EXCHANGES = 300, 40
 
 
 def maximal_rectangles(low: Array, high: Array) -> tuple[Array, Array]:
@@ -44,6 +45,26 @@ def maximal_rectangles(low: Array, high: Array) -> tuple[Array, Array]:
         began[a:b] = -1
     corners = ends[np.vstack(found), [0, 1, 0, 1]]
     return corners[:, :2], corners[:, 2:]
+
+
+def _least_quadratic(bend: Array, pull: Array) -> Array:
+    """The x ≥ 0 with the least xᵀ bend x/2 − pullᵀx.
+
+    scipy's ``nnls`` frees one entry at a time, which is too slow for thousands. Exchanging all the wrong ones at once
+    takes a few solves, but may cycle, and then it is left to ``nnls``.
+    """
+    from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+    from scipy.optimize import nnls
+
+    is_free = np.ones(len(pull), dtype=bool)
+    for _ in range(_MOST_EXCHANGES if len(pull) > _MOST_FOR_NNLS else 0):
+        x = np.zeros(len(pull))
+        x[is_free] = cho_solve(cho_factor(bend[np.ix_(is_free, is_free)]), pull[is_free])
+        if not (is_wrong := np.where(is_free, x < 0, pull - bend @ x > 1e-10 * abs(pull).max())).any():
+            return x
+        is_free ^= is_wrong
+    root = cholesky(bend)
+    return np.asarray(nnls(root, solve_triangular(root, pull, trans="T"), maxiter=30 * len(pull))[0])
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -101,9 +122,6 @@ class Rectangles:
 
     def constrained_newton(self, masses: Array, gradient: Array, curvature: Array) -> Array:
         """Support reduction: the quadratic's maximum over the masses above 0 and the most promising of the others."""
-        from scipy.linalg import cholesky, solve_triangular
-        from scipy.optimize import nnls
-
         hopeful = np.flatnonzero((masses == 0) & (gradient > 0))
         hopeful = hopeful[np.argsort(-gradient[hopeful], kind="stable")[: 200 * _MOST_NEW]]
         coarse = (
@@ -114,10 +132,9 @@ class Rectangles:
         rows = self.table(kept) * np.sqrt(curvature)[:, None]
         scale = np.linalg.norm(rows, axis=0)
         rows /= scale
-        root = cholesky(rows.T @ rows + 1e-9 * np.eye(len(kept)))
-        target = root @ (masses[kept] * scale) + solve_triangular(root, gradient[kept] / scale, trans="T")
+        bend = rows.T @ rows + 1e-9 * np.eye(len(kept))
         aim = np.zeros(self.size)
-        aim[kept] = nnls(root, target, maxiter=30 * len(kept))[0] / scale
+        aim[kept] = _least_quadratic(bend, bend @ (masses[kept] * scale) + gradient[kept] / scale) / scale
         return aim
 
     def moves(self, step: int, masses: Array) -> Iterator[Any]:

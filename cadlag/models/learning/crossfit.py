@@ -314,11 +314,11 @@ class CrossFit(Tabled):
             *["A cumulative hazard fell, and is held level there."] * any(x.fell for x in self._predicted),
         ]
 
-    def plot(self) -> "Axes":
-        """Draw the residual process, the two calibrations and the rescaled gaps, in a new figure."""
-        from cadlag.models.learning.plots import plot_report
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the residual process. With no axes, a new figure has the two calibrations and the rescaled gaps too."""
+        from cadlag.models.learning.plots import plot_report, plot_residual
 
-        return plot_report(self)
+        return plot_report(self) if ax is None else plot_residual(self, ax)
 
     @cached_property
     def _lost(self) -> list[Predicted]:

@@ -19,9 +19,13 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import ClusterTotal, Count, CovariateValue, Hazard, Risk, Total, key_event, t
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import find, parts, substitute, surface
+from cadlag.models.bayesian.instruments import BayesianIV
+from cadlag.models.bayesian.multistate import BayesianMultistate, MultistatePosterior
 from cadlag.models.curves import Curve
 from cadlag.models.fitting import Fit, fit
+from cadlag.models.instruments.base import Instrumented
 from cadlag.models.learning.pasts import Past, only
+from cadlag.models.multistate import MultistateFit
 from cadlag.models.predicting.formulas import just_before
 from cadlag.models.predicting.subjects import stratum_label
 from cadlag.models.regression.cox import WeiLinWeissfeld
@@ -44,7 +48,9 @@ def require_learner(learner: Any) -> Any:
         raise TypeError(
             f'Give a scikit estimator its covariates, as in models.Scikit({type(learner).__name__}(), "age + sex").'
         )
-    if isinstance(getattr(learner, "model", learner), FineGray | Landmark | WeiLinWeissfeld):
+    if isinstance(
+        getattr(learner, "model", learner), FineGray | Landmark | WeiLinWeissfeld | Instrumented | BayesianIV
+    ):
         raise TypeError(f"{type(learner).__name__} does not model the intensity of these events. Use Cox, or a Law.")
     known = isinstance(learner, Law) or any(hasattr(learner, x) for x in ("fit", "law", "cumulative_hazard"))
     if isinstance(learner, type) or not known:
@@ -61,7 +67,8 @@ def trained(learner: Any, history: EventHistory, event: Any, seed: int) -> Predi
         learner = learner._seeded(seed)
     if hasattr(learner, "fit"):
         has_own_event = hasattr(learner, "law") and any(key_event(x.key) for x in _counts(learner.law))
-        found = learner.fit(history if has_own_event else only(history, event))
+        options = {"seed": seed, "progress": False} if isinstance(learner, BayesianMultistate) else {}
+        found = learner.fit(history if has_own_event else only(history, event), **options)
     elif isinstance(learner, Fit) or hasattr(learner, "cumulative_hazard"):
         found = learner
     else:
@@ -69,6 +76,8 @@ def trained(learner: Any, history: EventHistory, event: Any, seed: int) -> Predi
         found = fit(learner, history if has_own_event else only(history, event))
     if isinstance(found, Curve):
         return partial(_of_curve, found)
+    if isinstance(found, MultistateFit | MultistatePosterior):
+        return _of_states(found)
     if isinstance(found, Fit):
         return OfFit(found, _count_of(found.law, history, event))
     if type(found).__module__.startswith("cadlag.") and hasattr(found, "predict"):
@@ -108,6 +117,16 @@ def _of_curve(curve: Curve, past: Past, times: Array) -> Array:
     else:
         raise TypeError(f"A curve of the {curve.estimator.name} is neither a survival curve nor a cumulative hazard.")
     return np.broadcast_to(values, (len(past), len(times)))
+
+
+def _of_states(found: MultistateFit | MultistatePosterior) -> Predictor:
+    if len(found.states) != 2:
+        raise TypeError(
+            "A learner has the hazard of one event, and this graph has several. Leave the graph out, and name the "
+            "event with event=."
+        )
+    staying = found.occupation()[found.states[0]]
+    return lambda past, times: np.tile(_minus_log(staying(np.minimum(times, staying._end))), (len(past), 1))
 
 
 @attrs.frozen(eq=False)

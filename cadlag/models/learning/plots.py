@@ -30,15 +30,20 @@ def plot_parts(parts: "pd.DataFrame", is_score: bool, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_report(fit: "CrossFit") -> Axes:
-    panels = plt.subplots(2, 2, figsize=(9.5, 6.6), layout="constrained")[1].ravel()
-    ax, times = axes(panels[0]), np.linspace(0, fit.until, 200)
+def plot_residual(fit: "CrossFit", ax: Axes) -> Axes:
+    ax, times = axes(ax), np.linspace(0, fit.until, 200)
     events, residual = lower(total(N))(fit._lean)(times), fit.residual_process()(times)
     reach = 1.96 * np.sqrt(np.maximum(events - residual, 0))
     ax.fill_between(times, -reach, reach, color="0.9", linewidth=0)
     ax.axhline(0, **GUIDE)
     ax.plot(times, residual, color=COLOURS[0])
     ax.set(xlabel=time_label(fit._lean.unit), ylabel="observed less expected events")
+    return ax
+
+
+def plot_report(fit: "CrossFit") -> Axes:
+    panels = plt.subplots(2, 2, figsize=(9.5, 6.6), layout="constrained")[1].ravel()
+    ax = plot_residual(fit, panels[0])
     fit.calibration("time").plot(panels[1])
     fit.calibration("risk").plot(panels[2])
     if fit._is_tied:
