@@ -1,5 +1,5 @@
 from . import datasets, models, spatial, verification, zoo
-from .calculus.censoring import Censored, censor
+from .calculus.censoring import censor
 from .calculus.delta import derivative, influence, inverse
 from .calculus.likelihood import information, likelihood_ratio, log_likelihood, score
 from .calculus.operations import (
@@ -24,13 +24,11 @@ from .expressions.nodes import t
 from .expressions.process import Process
 from .filtrations.filtration import Filtration
 from .filtrations.stopping import StoppingTime
-from .limits.checks import LimitCheck
 from .limits.limit import Limit
 from .models.diagnostics import diagnose
 from .models.fitting import fit
 from .models.learning.crossfit import cross_fit
-from .numeric.lowering import Lowered, Path, lower
-from .numeric.surfaces import Sheet
+from .numeric.lowering import Path, lower
 from .processes.graphs import StateGraph
 from .processes.law import Compensator, Law, Martingale
 from .processes.matrices import MatrixProcess
@@ -40,8 +38,8 @@ from .processes.primitives import AtRisk, CountingProcess, Covariate, Cumulative
 from .processes.products import ProductIntegral
 from .renewal.kernel import MarkovRenewalKernel
 from .simulation.simulating import simulate
-from .studies.bootstrapping import Bootstrap, bootstrap
-from .studies.simulation import Study, study
+from .studies.bootstrapping import bootstrap
+from .studies.simulation import study
 from .verification.claims import Equal, IsCompensator, IsMartingale
 from .verification.independence import is_independent
 from .verification.methods import verify
@@ -51,10 +49,8 @@ __version__: str
 
 __all__ = [
     "AtRisk",
-    "Bootstrap",
     "CadlagError",
     "CannotDerive",
-    "Censored",
     "Compensator",
     "ConvergenceWarning",
     "CountingProcess",
@@ -71,8 +67,6 @@ __all__ = [
     "Law",
     "LifeTable",
     "Limit",
-    "LimitCheck",
-    "Lowered",
     "MarkovRenewalKernel",
     "Martingale",
     "MatrixProcess",
@@ -82,11 +76,9 @@ __all__ = [
     "Path",
     "Process",
     "ProductIntegral",
-    "Sheet",
     "SimulationError",
     "StateGraph",
     "StoppingTime",
-    "Study",
     "Verdict",
     "bootstrap",
     "censor",

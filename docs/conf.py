@@ -2,6 +2,8 @@ import os
 import sys
 from pathlib import Path
 
+from sphinx import addnodes
+
 import cadlag
 
 sys.path.append(str(Path(__file__).parent / "_extensions"))
@@ -31,5 +33,15 @@ html_static_path = ["_static"]
 html_css_files = ["outputs.css"]
 
 
+PUBLIC = {"cadlag.", *(f"cadlag.{name}." for name in ("datasets", "models", "spatial", "verification", "zoo"))}
+
+
+def hide_private_modules(app, doctree):
+    for node in list(doctree.findall(addnodes.desc_addname)):
+        if node.astext() not in PUBLIC:
+            node.parent.remove(node)
+
+
 def setup(app):
+    app.connect("doctree-read", hide_private_modules)
     app.extensions["sphinx-mathjax-offline"].parallel_read_safe = True  # it only copies files, and does not say so

@@ -43,7 +43,7 @@ def assert_moments(draws, mean, variance):
 
 
 def test_the_gamma_posterior_has_the_conjugate_moments():
-    # c = 2 and A₀ = t/2, so each unit of time has the shape 1. With the events, the shapes are 2 and 3 at rates 7 and 6.
+    # c = 2 and A₀ = t/2, so each unit of time has the shape 1. With the events, they are 2 and 3 at rates 7 and 6.
     fit = posterior(models.GammaProcess(t / 2, 2), draws=20_000, until=2, resolution=0.05)
     assert_moments(fit.cumulative[EDGE].draws(2), 2 / 7 + 3 / 6, 2 / 49 + 3 / 36)
     first, second = (7 / 8) ** 2 * (6 / 7) ** 3, (7 / 9) ** 2 * (6 / 8) ** 3  # the Laplace transform at 1 and at 2

@@ -1,8 +1,10 @@
 import functools
-import inspect
 import pickle
+import pkgutil
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -25,8 +27,8 @@ def displays(value):
 
 
 def test_the_gallery_has_every_public_class():
-    classes = {getattr(module, name) for module in (cl, models, cl.verification) for name in module.__all__}
-    classes = {x for x in classes if inspect.isclass(x) and not issubclass(x, Exception)}
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    classes = {pkgutil.resolve_name(x) for x in re.findall(r"autoclass:: (cadlag\.(?!spatial)\S+)", page)}
     assert {x for x in classes if not any(isinstance(value, x) for value in shown("dose"))} == set()
 
 

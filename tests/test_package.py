@@ -54,4 +54,5 @@ def test_the_readme_example(capsys):
 def test_the_api_page_lists_every_export():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     exported = {f"{module.__name__}.{name}" for module in MODULES for name in set(module.__all__) - SYMBOLS}
-    assert set(re.findall(r":: (\S+)", page)) == exported - {module.__name__ for module in MODULES}
+    listed = {x for x in re.findall(r":: (\S+)", page) if x.rpartition(".")[0] in (m.__name__ for m in MODULES)}
+    assert listed == exported - {module.__name__ for module in MODULES}

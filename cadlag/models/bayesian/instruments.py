@@ -111,7 +111,7 @@ class BayesianIV:
         chains: int = 4,
         draws: int = 1000,
         warmup: int = 200,
-        seed: int | np.random.Generator | None = None,
+        seed: int | np.random.Generator | None = 0,
         workers: int | None = None,
         progress: bool | None = None,
     ) -> "IVPosterior":

@@ -113,7 +113,7 @@ class BayesianMultistate:
         draws: int = 1000,
         until: float | None = None,
         resolution: float = 0.005,
-        seed: int | np.random.Generator | None = None,
+        seed: int | np.random.Generator | None = 0,
         workers: int | None = None,
         progress: bool | None = None,
     ) -> "MultistatePosterior":

@@ -55,7 +55,7 @@ class PanelCountMean(Maximiser):
         """The steps from the likelihood to the condition for a maximum."""
         return hidden.wellner_zhang() if self.method == "npmle" else hidden.isotonic()
 
-    def fit(self, data: PanelCounts, by: Hashable = None) -> Any:
+    def fit(self, data: PanelCounts, *, by: Hashable = None) -> Any:
         """A ``PanelCountFit``. With ``by``, one for each value of that column."""
         require_kind(data, PanelCounts)
         if by is not None:

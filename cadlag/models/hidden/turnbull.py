@@ -52,7 +52,7 @@ class Turnbull(Maximiser):
         """The steps from the likelihood to the EM step and the condition for a maximum."""
         return hidden.turnbull()
 
-    def fit(self, data: IntervalData, by: Hashable = None) -> Any:
+    def fit(self, data: IntervalData, *, by: Hashable = None) -> Any:
         """A ``TurnbullFit``, or for two events a ``RectangleFit``. With ``by``, one for each value of that column."""
         has_two = require_kind(data, IntervalData)._left.shape[1] == 2
         if by is not None:

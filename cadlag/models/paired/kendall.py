@@ -105,7 +105,7 @@ class KendallTau:
         )
         return attrs.evolve(definition, steps=steps)
 
-    def fit(self, data: PairedData, level: float = 0.95) -> Estimate:
+    def fit(self, data: PairedData, *, level: float = 0.95) -> Estimate:
         """The estimate. Its standard error allows for the estimated weights, and its interval is taken for artanh τ."""
         value, each = self._with_influence(data)
         error = float(np.linalg.norm(each))
