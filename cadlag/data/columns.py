@@ -218,9 +218,9 @@ def widened(values: Any) -> Array:
 
 def as_codes(column: Array) -> tuple[list[Any], Array]:
     """The distinct values, numbers first and in order, and each row's position among them."""
-    if column.dtype.kind in "biu" and len(column) and column.min() >= 0 and column.max() < 256:
+    if column.dtype.kind in "biu" and len(column) and (low := column.min()) >= 0 and (high := column.max()) < 256:
         small = column.astype(np.intp, copy=False)
-        present = np.flatnonzero(np.bincount(small))
+        present = np.arange(int(low), int(high) + 1) if high <= 1 else np.flatnonzero(np.bincount(small))
         codes = small if present[-1] < len(present) else np.searchsorted(present, np.arange(256))[small]
         return present.astype(column.dtype).tolist(), codes
     if column.dtype.kind != "O":

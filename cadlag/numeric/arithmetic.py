@@ -21,7 +21,7 @@ _NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{sp.exp: np.exp, sp.log: np.log, sp.Pow: np.power, sp.floor: np.floor, sp.ceiling: np.ceil},
     **{Efron: special.efron, BesselRatio: special.bessel_ratio, MeanExp: special.mean_exp},
 }
-_MOST_OUTCOMES = 100_000
+_MOST_OUTCOMES, _LONG = 100_000, 20_000
 
 
 class Floats:
@@ -56,7 +56,13 @@ class Floats:
         """A sum that is exactly 0 wherever its terms cancel to within rounding, so that x/0 = 0 can apply."""
         whole = np.asarray(sum(terms[1:], terms[0] if len(terms) > 1 else terms[0] + 0.0), dtype=float)
         # Where the terms cancel, the last is about as large as the others together, so it need not be measured.
-        whole[abs(whole) < tolerance * reduce(np.maximum, map(abs, terms[:-1] or (0,)))] = 0
+        if whole.ndim == 1 and len(whole) > _LONG:  # only the few sums that are small beside every term are measured
+            bound = tolerance * np.max([abs(end(x)) for x in terms[:-1] or (0,) for end in (np.max, np.min)])
+            near = np.flatnonzero(~((whole >= bound) | (whole <= -bound)))
+            sizes = (abs(np.broadcast_to(x, whole.shape)[near]) for x in terms[:-1] or (0,))
+            whole[near[abs(whole[near]) < tolerance * reduce(np.maximum, sizes)]] = 0
+        else:
+            whole[abs(whole) < tolerance * reduce(np.maximum, map(abs, terms[:-1] or (0,)))] = 0
         return whole
 
     def gap(self, *terms: Any) -> Any:

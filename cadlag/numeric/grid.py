@@ -11,6 +11,65 @@ from cadlag.data.history import EventHistory
 
 
 @attrs.frozen(eq=False, slots=False)
+class Ranking:
+    """Rows with one cause and no entry, sorted without a record of which row went where until that is asked for."""
+
+    _history: EventHistory
+    #: In the order of the rows' times: their codes, and the places of those that share a cell with what comes before.
+    code: Array
+    repeats: Array
+
+    @staticmethod
+    def _keys(history: EventHistory) -> Array:
+        """Times that are not negative sort as their bits do. The sign's bit is spare, which leaves one for the code."""
+        keys = np.zeros(len(history) + 1, dtype=np.uint64)
+        np.left_shift(np.asarray(history._time, dtype=float).view(np.uint64), 1, out=keys[1:])
+        np.bitwise_or(keys[1:], history._code > 0, out=keys[1:])
+        return keys
+
+    @classmethod
+    def of(cls, history: EventHistory) -> tuple[Array, "Ranking"]:
+        (keys := cls._keys(history)).sort()
+        code = (keys[1:].astype(np.uint8) & 1).view(np.int8)
+        rising = np.right_shift(keys, 1, out=keys).view(float)
+        # A relative step of the tolerance is at most so many steps of the last bit.
+        near = np.flatnonzero(np.diff(keys) <= np.uint64(2.0**54 * TIME_TOLERANCE))
+        repeats = near[rising[near] >= rising[near + 1] * (1 - TIME_TOLERANCE)]
+        return _without(rising, repeats + 1), cls(history, code, repeats)
+
+    @cached_property
+    def order(self) -> Array:
+        return np.argsort(self._keys(self._history)[1:])
+
+    @cached_property
+    def ends(self) -> Array:
+        is_new = np.ones(len(self.code), dtype=np.intp)
+        is_new[self.repeats] = 0
+        return np.cumsum(is_new, out=is_new)
+
+    def tally(self, values: Array) -> Array:
+        """For each cell, the sum of the values of the rows that end in it."""
+        if 8 * len(self.repeats) > len(values):
+            return np.bincount(self.ends, values)
+        sums = np.concatenate([[0.0], _without(values, self.repeats)])
+        np.add.at(sums, self.repeats - np.arange(len(self.repeats)), values[self.repeats])
+        return sums
+
+    def lasting(self) -> Array:
+        """For each cell, the number of rows that end in it or later."""
+        counts = np.arange(len(self.code) + 1, 0, -1, dtype=float)
+        counts[0] -= 1
+        return _without(counts, self.repeats + 1)
+
+
+def _without(values: Array, places: Array) -> Array:
+    if len(places) > 100:
+        return np.delete(values, places)
+    runs = zip([0, *(places + 1)], [*places, len(values)], strict=True)
+    return np.concatenate([values[a:b] for a, b in runs]) if len(places) else values
+
+
+@attrs.frozen(eq=False, slots=False)
 class Grid:
     """Times 0 = τ₀ < τ₁ < …. Cell k is (τₖ₋₁, τₖ], and cell 0 is the instant 0.
 
@@ -19,13 +78,36 @@ class Grid:
 
     times: Array
     entry: Array | None
-    #: The rows in the order that is fastest to sum over, and the cell in which each of them ends.
-    order: Array | slice
-    ends: Array
+    _order: Array | slice | Ranking
+    #: None if the cells are those of the ranking.
+    _ends: Array | None
+
+    @property
+    def order(self) -> Array | slice:
+        """The rows in the order that is fastest to sum over."""
+        return self._order.order if isinstance(self._order, Ranking) else self._order
+
+    @property
+    def ends(self) -> Array:
+        """In that order, the cell in which each row ends."""
+        return self._order.ends if self._ends is None else self._ends  # type: ignore[union-attr]
+
+    @property
+    def ranking(self) -> Ranking | None:
+        return self._order if self._ends is None and isinstance(self._order, Ranking) else None
+
+    def codes(self, history: EventHistory) -> Array:
+        """The rows' codes in that order."""
+        is_ranked = isinstance(self._order, Ranking) and self._order._history._code is history._code
+        return self._order.code if is_ranked else history._code[self.order]  # type: ignore[union-attr]
 
     @classmethod
-    def of(cls, history: EventHistory | None) -> "Grid":
+    def of(cls, history: EventHistory | None, *, counts_only: bool = False) -> "Grid":
+        """``counts_only`` says that the caller expects to read nothing of a row but its time and its code."""
         if history is None or history._entry is None:
+            if history is not None and counts_only and history._weight is None and len(history.causes) == 1:
+                times, ranking = Ranking.of(history)
+                return cls(times, None, ranking, None)
             times, order, ends = _distinct(np.zeros(0) if history is None else history._time)
             return cls(times, None, order, ends)
         # An entry at the end of the row before it is no new time, and need not be sorted.
@@ -55,7 +137,7 @@ class Grid:
             return self
         moved = np.append(np.arange(len(self.times)) + np.searchsorted(new, self.times), -1)
         merged = np.insert(self.times, np.searchsorted(self.times, new), new)
-        return Grid(merged, None if self.entry is None else moved[self.entry], self.order, moved[self.ends])
+        return Grid(merged, None if self.entry is None else moved[self.entry], self._order, moved[self.ends])
 
 
 def _distinct(times: Array) -> tuple[Array, Array, Array]:

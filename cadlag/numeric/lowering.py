@@ -25,6 +25,7 @@ from cadlag.expressions.structure import (
     is_step,
     is_subject_level,
     left_continuous_parts,
+    parts,
     surface,
     unknown_hazards,
 )
@@ -97,7 +98,9 @@ class Lowered:
             raise TypeError(f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame.")
         laws = () if self._written is None or self._shape else read(self._written).laws
         given = by_symbol(params, sp.Tuple(self._expr, *laws))
-        path = Path(self._expr, history, given, exact, Grid.of(history), self._shape, written=self._written)
+        counts_only = not is_subject_level(self._expr) and not parts(self._expr, CovariateValue)
+        grid = Grid.of(history, counts_only=counts_only)
+        path = Path(self._expr, history, given, exact, grid, self._shape, written=self._written)
         path._runner  # noqa: B018 (bad input is refused now, and not at the first use)
         return path
 

@@ -11,7 +11,7 @@ import numpy as np
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.numeric.arithmetic import Floats, in_slices
-from cadlag.numeric.grid import Grid
+from cadlag.numeric.grid import Grid, Ranking
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -25,9 +25,7 @@ class Sample:
 
     @cached_property
     def rows(self) -> "Pieces":
-        grid = self.grid
-        code = self.history._code[grid.order]
-        return Pieces(self, grid.order, grid.entry, grid.ends, code, observed=True, past_end=False)
+        return Pieces(self, None, self.grid.entry, None, self.grid.codes(self.history), observed=True, past_end=False)
 
     @cached_property
     def spans(self) -> "Pieces":
@@ -86,15 +84,28 @@ class Pieces:
     """Stretches of the cells ``entry + 1`` to ``stop``, on which a subject's predictable values are constant."""
 
     sample: Sample
-    #: The row of the data that each piece takes its covariates from.
-    row: Array | slice
+    #: This and ``_stop`` are None if the pieces are the rows in the grid's order.
+    _row: Array | slice | None
     entry: Array | None
-    stop: Array
+    _stop: Array | None
     code: Array
     observed: Array | bool
     #: Whether the piece comes after its row, whose event is then in the past.
     past_end: Array | bool
     _known: dict[Any, Any] = attrs.Factory(dict)
+
+    @property
+    def row(self) -> Array | slice:
+        """The row of the data that each piece takes its covariates from."""
+        return self.sample.grid.order if self._row is None else self._row
+
+    @property
+    def stop(self) -> Array:
+        return self.sample.grid.ends if self._stop is None else self._stop
+
+    @property
+    def _ranking(self) -> Ranking | None:
+        return self.sample.grid.ranking if self._stop is None and not self.sample.numbers.exact else None
 
     def _kept(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._known:
@@ -178,10 +189,14 @@ class Pieces:
         return self._summed(values, self._while_lasting)
 
     def _at_ends(self, values: Any) -> Any:
+        if self._ranking is not None and np.ndim(values):
+            return self._ranking.tally(values)
         return self._tally(self.stop, values)
 
     def _while_lasting(self, values: Any) -> Any:
-        change = self._tally(self.stop, values)
+        if self._ranking is not None and not np.ndim(values):
+            return self._ranking.lasting() if values == 1 else values * self._ranking.lasting()
+        change = self._at_ends(values)
         if self.entry is not None:
             change[:-1] -= self._tally(self.entry + 1, values)[1:]
         np.cumsum(change[::-1], out=change[::-1])
@@ -199,7 +214,7 @@ class Pieces:
         """A linear map of the weighted values, free of the rounding that adding and removing subjects would leave."""
         numbers = self.sample.numbers
         values = values if self.weights is None else numbers.multiply(self.weights, values)
-        return linear(values) if numbers.exact else in_slices(values, linear, len(self.stop))
+        return linear(values) if numbers.exact else in_slices(values, linear, len(self.code))
 
 
 @attrs.frozen(eq=False)

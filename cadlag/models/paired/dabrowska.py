@@ -69,7 +69,7 @@ class SurfaceEstimator:
         """The definition, the formula for one cell, and the steps to the variance."""
         return derivation_of(self.expression)
 
-    def fit(self, data: PairedData, by: Any = None) -> Any:
+    def fit(self, data: PairedData, *, by: Any = None) -> Any:
         """A ``Surface``. With ``by``, one for each value of that column."""
         if by is not None and isinstance(data, PairedData):
             return ShownDict({label: self.fit(part) for label, part in data.groups(by).items()})
