@@ -1,10 +1,10 @@
-"""How often 95% credible intervals and bands hold the truth. A number on the command line multiplies the samples."""
+"""How often 95% credible intervals and bands hold the truth."""
 
 import sys
 from functools import partial
 
 import numpy as np
-from coverage_of import measured, parameter, point, too_bold
+from coverage_of import main, naive, parameter, point
 from scipy import linalg, stats
 
 import cadlag as cl
@@ -22,10 +22,10 @@ def band(curve, truth):
     return {"covers": ((lower <= truth) & (truth <= upper)).all()}
 
 
-def states(kind, rng):
+def states(kind, weight, rng):
     """150 subjects. The prior has the rate 1 for every transition, which is two to ten times the truth."""
     history = cl.simulate(GRAPH, n=150, until=3, censoring=stats.uniform(0, 8), seed=rng)
-    fit = models.BayesianMultistate(GRAPH, kind(t, 1)).fit(history, draws=500, until=3, seed=rng)
+    fit = models.BayesianMultistate(GRAPH, kind(t, weight)).fit(history, draws=500, until=3, seed=rng)
     for k, (state, curve) in enumerate(fit.occupation().items()):
         yield f"{state} at 2", point(curve, 2, linalg.expm(2 * RATES)[0, k])
         yield f"{state}, band", band(curve, TRUTH[:, k])
@@ -48,26 +48,18 @@ def instrumented(is_hidden, rng):
         data = cl.EventHistory.from_frame(columns | {"time": np.minimum(time, end), "event": time <= end})
     fit = models.BayesianIV("x", "g", "z").fit(data, chains=2, draws=300, warmup=80, seed=rng)
     yield "effect", parameter(fit, "x", EFFECT) | {"std_error": fit.std_errors["x"]}
-    naive = models.AcceleratedFailureTime("x + z", distribution="lognormal").fit(data)
-    yield "naive", parameter(naive, "x", EFFECT) | {"std_error": naive.std_errors["x"]}
+    confounded = models.AcceleratedFailureTime("x + z", distribution="lognormal").fit(data)
+    yield "naive", naive(parameter(confounded, "x", EFFECT))
 
 
 CASES = {
-    "beta process": (partial(states, models.BetaProcess), 300),
-    "gamma process": (partial(states, models.GammaProcess), 300),
-    "right-censored": (partial(instrumented, False), 100),
-    "interval-censored": (partial(instrumented, True), 100),
+    "beta process, c = 0.1": partial(states, models.BetaProcess, 0.1),
+    "beta process, c = 1": partial(states, models.BetaProcess, 1),
+    "gamma process, c = 1": partial(states, models.GammaProcess, 1),
+    "right-censored": partial(instrumented, False),
+    "interval-censored": partial(instrumented, True),
 }
 
 
-def main(factor):
-    failed = []
-    for name, (case, count) in CASES.items():
-        table = measured(case, range(count := round(count * factor)))
-        failed += [name] * bool(too_bold(table.drop("naive", errors="ignore"), count).any())
-        print(f"{name}, {count} samples", table.round(3).to_string(), sep="\n", flush=True)
-    return ", ".join(failed) or 0
-
-
 if __name__ == "__main__":
-    sys.exit(main(float(sys.argv[1]) if len(sys.argv) > 1 else 1))
+    sys.exit(main(CASES, 300, documented=["beta process, c = 1"]))

@@ -18,6 +18,11 @@ def point(curve, time, truth):
     return {"truth": truth, "estimate": curve(time), "covers": lower <= truth <= upper}
 
 
+def naive(row):
+    """Of an estimator that is not expected to cover."""
+    return {"truth": row["truth"], "estimate": row["estimate"], "naive covers": row["covers"]}
+
+
 def size(test):
     return {"covers": test.p_value >= 0.05}
 

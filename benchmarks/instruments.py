@@ -7,7 +7,7 @@ or band holds the truth, or whose test does not reject a true hypothesis. The na
 import sys
 
 import numpy as np
-from coverage_of import main, parameter, point, size
+from coverage_of import main, naive, parameter, point, size
 
 import cadlag as cl
 from cadlag import models
@@ -33,10 +33,6 @@ def continuous(rng, effect, n=600, together=1):
     g = rng.binomial(1, 1 / (1 + np.exp(1 - 2 * age)))[clinic]
     x = g + age[clinic] + 1.5 * u[clinic] + rng.uniform(size=n) - 1.75
     return observed(rng, 0.45 + effect * x + 0.3 * age[clinic] + 0.6 * u[clinic], x=x, g=g, age=age[clinic], c=clinic)
-
-
-def naive(row):
-    return {"truth": row["truth"], "estimate": row["estimate"], "naive covers": row["covers"]}
 
 
 def additive(name, fit, times=(1,)):

@@ -10,7 +10,7 @@ import sys
 import numpy as np
 import pandas as pd
 from coverage_of import main, parameter, size
-from scipy.special import expit
+from scipy import special
 from sksurv.ensemble import RandomSurvivalForest
 
 import cadlag as cl
@@ -25,7 +25,7 @@ CONTRAST = np.mean(np.exp(-np.exp(0.7 * GRID - 0.5)) - np.exp(-np.exp(0.7 * GRID
 def cohort(rng, subjects=500):
     rows = pd.DataFrame(rng.normal(size=(subjects, len(NOISE))), columns=NOISE)
     rows["X"] = rng.uniform(-1, 1, subjects) * np.sqrt(3)
-    rows["A"] = 1 * (rng.random(subjects) < expit(0.8 * rows.X))
+    rows["A"] = 1 * (rng.random(subjects) < special.expit(0.8 * rows.X))
     hidden = rng.exponential(np.exp(0.5 * rows.A - 0.7 * rows.X)) ** (1 / 1.5)
     end = rng.exponential(2.5 * np.exp(-0.4 * rows.X))
     return cl.EventHistory.from_frame(rows.assign(time=np.minimum(hidden, end), event=hidden <= end)), hidden

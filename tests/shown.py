@@ -2,6 +2,7 @@
 
 import warnings
 
+import dask.dataframe as dd
 import sympy as sp
 from shown_bayesian import bayesian_objects
 from shown_instruments import instrument_objects
@@ -112,6 +113,7 @@ def gallery(name):
         *hidden_and_paired(name),
         *spatial_objects(name),
         *learners(name),
+        cl.EventHistory.from_frame(dd.from_dict({"time": [1, 2], "event": [name, name], name: [1, 2]}, 1)),
         *instrument_objects(name),
         *bayesian_objects(name),
         *(N, Y, Z, A, law, Lambda, M, decomposition, M.derivation, M.derivation.steps[-1], N.left + t),

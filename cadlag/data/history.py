@@ -24,6 +24,16 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 6
 
 
+def _is_dask(frame: Any) -> bool:
+    return type(frame).__module__.startswith("dask") and hasattr(frame, "columns")
+
+
+def _partitioned() -> Any:
+    from cadlag.data.partitions import Partitioned
+
+    return Partitioned
+
+
 @attrs.frozen(eq=False, repr=False, slots=False)
 class EventHistory:
     """The follow-up of a sample of subjects. Build one with ``from_frame``, ``from_times`` or ``from_transitions``.
@@ -77,6 +87,7 @@ class EventHistory:
         """Read a dict of columns, or a pandas, polars or Arrow table. Its other columns are covariates.
 
         Case, spaces and underscores matter in the names of columns and of causes only where they tell two apart.
+        A Dask frame stays in its partitions, and gives a ``Partitioned`` history.
 
         Parameters
         ----------
@@ -106,6 +117,9 @@ class EventHistory:
             The sign that stands beside a censored time, such as the + of "6+" or the > of ">6".
         """
         roles = {"time": time, "event": event, "entry": entry, "weight": weight, "id": id}
+        if _is_dask(frame):
+            options = {"censored": censored, "causes": causes, "origin": origin, "unit": unit}
+            return _partitioned().of_events(frame, **roles, **options, censoring_mark=censoring_mark)  # type: ignore[no-any-return]
         rows = Rows.of(frame, roles, ("entry", "time"), origin, unit, censoring_mark, optional=("event", "entry", "id"))
         event, begin = rows.names["event"], rows.times.begin
         if begin is not None and rows.subject is None and rows.times.has_origin and not begin.any():
@@ -183,6 +197,8 @@ class EventHistory:
         ``origin`` and ``unit`` are as in ``from_frame``.
         """
         roles = {"id": id, "start": start, "stop": stop, "source": source, "target": target, "weight": weight}
+        if _is_dask(frame):
+            return _partitioned().of_transitions(frame, graph, **roles, censored=censored, origin=origin, unit=unit)  # type: ignore[no-any-return]
         rows = Rows.of(frame, roles, ("start", "stop"), origin, unit)
         names, begin, end = rows.names, rows.times.begin, rows.times.end
         assert begin is not None
@@ -352,6 +368,18 @@ class EventHistory:
     def n_subjects(self) -> int:
         """The number of distinct subjects, before weights."""
         return len(self) if self._subject is None else int(self._subject.max()) + 1
+
+    @property
+    def _subjects_in_data(self) -> int:
+        return self.n_subjects
+
+    def _recurs(self, code: int) -> bool:
+        """Whether a subject is followed after an event with this code."""
+        previous = () if self._subject is None else self._previous_row[self._previous_row >= 0]
+        return bool(len(previous) and (self._code[previous] == code).any())
+
+    def _require_subjects(self, what: str) -> None:
+        """Refuse what needs each subject's own rows, if these are sums of them."""
 
     def _covariate(self, name: Hashable, levels: Sequence[float] = ()) -> Array:
         values = as_numbers(name, pick(self._columns, name, "A Covariate has the name of its column."))

@@ -17,6 +17,8 @@ from cadlag.calculus.variance import derive_variance
 from cadlag.data.columns import refuse
 from cadlag.data.history import EventHistory
 from cadlag.data.observations import Observations
+from cadlag.data.partitions import Partitioned
+from cadlag.data.risk_tables import needs_subjects
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.limits import rewrite
 from cadlag.expressions.nodes import Count, CovariateValue, Jump, Left, Product, Risk, Total, is_increasing, t
@@ -27,6 +29,7 @@ from cadlag.expressions.structure import component_keys, parts, substitute, surf
 from cadlag.models.curves import Curve, Curves, Mapped
 from cadlag.models.influence import Influence, independent_parts
 from cadlag.models.intervals import Transform, require_transform
+from cadlag.models.partitioned.counting import risk_table
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import Path, lower
@@ -109,18 +112,24 @@ class Estimator:
         the variance is the sum of the squares of the subjects' influences, and does not rest on the law. With
         ``cluster`` the influences are first summed within each value of that column.
         """
-        require_history(history)
-        x = plain(self.expression)
-        if self.law is not None:
-            require_possible(history, self.law, component_keys(x))
-        require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
-        options = params, robust or cluster is not None or self.law is None, cluster
+        x, options = plain(self.expression), (params, robust or cluster is not None or self.law is None, cluster)
+        if isinstance(history, Partitioned):
+            if options[1]:
+                raise needs_subjects("A robust variance")
+            history = risk_table(history, sp.Tuple(x, plain(self.variance)), (), self._require_suitable, by=by)
+        self._require_suitable(require_history(history))
         if by is None:
             return self._fit(history, *options)
         # Checked before the split, so that an error counts the rows of the whole table.
         for covariate in sp.Tuple(x, *([] if options[1] else [plain(self.variance)])).atoms(CovariateValue):
             history._covariate(covariate.column, covariate.levels)
         return Curves(by, {label: self._fit(group, *options) for label, group in history.split(by).items()})
+
+    def _require_suitable(self, history: EventHistory) -> None:
+        x = plain(self.expression)
+        if self.law is not None:
+            require_possible(history, self.law, component_keys(x))
+        require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
 
     def _fit(self, history: EventHistory, params: Any, robust: bool = False, cluster: Hashable = None) -> Curve:
         return self._along(lower(self.expression)(history, params), robust, cluster)
@@ -162,6 +171,8 @@ class Estimator:
 
 def require_history(history: Any) -> EventHistory:
     if not isinstance(history, EventHistory):
+        if isinstance(history, Partitioned):
+            raise needs_subjects("This model")
         if isinstance(history, Observations):
             raise TypeError(
                 f"This needs the event times of an EventHistory, and got {type(history).__name__}. Turnbull, Cox "

@@ -75,7 +75,11 @@ class ExcessMortality(Estimator):  # type: ignore[override]
     ) -> Any:
         """As ``Estimator.fit``. A life table is first attached to the data."""
         return super().fit(
-            with_background(history, self._hazard, params), by=by, params=params, robust=robust, cluster=cluster
+            with_background(require_history(history), self._hazard, params),
+            by=by,
+            params=params,
+            robust=robust,
+            cluster=cluster,
         )
 
 

@@ -27,6 +27,7 @@ _MULTIPLIER = "(multiplier)"
 
 def independent_parts(history: EventHistory, each: Array, cluster: Hashable, least: int = 2) -> Array:
     """The subjects' rows as independent ones, whose outer products sum to a variance: one for each cluster."""
+    history._require_subjects("A robust variance")
     codes = np.arange(history.n_subjects) if cluster is None else history._clusters(cluster)
     weights = subject_weights(history)[:, None]
     if (count := weights.sum() if cluster is None else codes.max() + 1) < least:
@@ -62,6 +63,7 @@ class Influence:
     @property
     def _history(self) -> EventHistory:
         assert self.estimate._history is not None
+        self.estimate._history._require_subjects("An influence, a robust variance or a multiplier band")
         return self.estimate._history
 
     @cached_property

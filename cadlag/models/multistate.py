@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import lru_cache, partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
@@ -14,6 +15,8 @@ from cadlag.calculus.delta import influence
 from cadlag.calculus.variance import derive_covariance
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
+from cadlag.data.partitions import Partitioned
+from cadlag.data.risk_tables import needs_subjects
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import OBSERVED, t
@@ -26,6 +29,7 @@ from cadlag.models.curves import Curve, Curves, Mapped
 from cadlag.models.estimator import Estimator, require_history
 from cadlag.models.influence import Influence, independent_parts, subject_weights
 from cadlag.models.intervals import Transform, normal_interval
+from cadlag.models.partitioned.counting import risk_table
 from cadlag.models.results import Tabled
 from cadlag.numeric.lowering import Path, lower
 from cadlag.processes.graphs import Edge, StateGraph
@@ -120,6 +124,10 @@ class AalenJohansen:
         ``robust`` and ``cluster`` are as for ``Estimator.fit``. Robust variances do not assume a Markov process.
         """
         roots = None if self.graph is None else [x for x, inflow in self.graph._digraph.in_degree if not inflow]
+        if isinstance(history, Partitioned):
+            if robust or cluster is not None:
+                raise needs_subjects("A robust variance")
+            history = risk_table(history, sp.Tuple(), (), methodcaller("_as_paths", roots), by=by)
         paths = require_history(history)._as_paths(roots)
         if self.graph is not None:
             paths._require_graph(self.graph)

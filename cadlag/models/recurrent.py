@@ -69,5 +69,5 @@ class MeanFunction(Estimator):  # type: ignore[override]
         cluster: Hashable = None,
     ) -> Any:
         """As ``Estimator.fit``, with the robust variance as the default."""
-        warn_without_ids(history, cluster)
+        warn_without_ids(require_history(history), cluster)
         return super().fit(history, by=by, params=params, robust=robust, cluster=cluster)

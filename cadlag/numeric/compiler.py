@@ -164,6 +164,8 @@ class _Compiler(SystemWriter):
         if (split := _split(x)) != x:
             return self._value(split, self._top, inside)
         summand = x.args[0]
+        if isinstance(count := summand.args[0] if isinstance(summand, Left) else summand, Count):
+            return self._accumulated(Total(count), self._top, inside, left=count != summand)  # still between events
         factors = sp.Mul.make_args(summand)
         own = [node for node in surface(summand) if is_subject_level(node)]
         at_a_jump = any(map(is_own_jump, factors))

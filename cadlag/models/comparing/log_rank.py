@@ -1,7 +1,7 @@
 """The log-rank family. One bracket is derived, for any two covariates and weights, and each test fills it in."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import attrs
@@ -11,6 +11,8 @@ import sympy as sp
 from cadlag.calculus.brackets import derive_bracket
 from cadlag.data.columns import Array, as_codes, as_numbers, column_name, pick
 from cadlag.data.history import EventHistory
+from cadlag.data.partitions import Partitioned
+from cadlag.data.risk_tables import needs_subjects
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.limits import replace
@@ -35,6 +37,7 @@ from cadlag.models.comparing.scores import (
 )
 from cadlag.models.estimator import require_history, require_possible
 from cadlag.models.hypotheses import HypothesisTest
+from cadlag.models.partitioned.counting import risk_table
 from cadlag.processes.graphs import StateGraph
 from cadlag.processes.law import Compensator, Law
 from cadlag.processes.operations import integral, total
@@ -92,6 +95,17 @@ class _Family:
 
     def bracket(self, first: tuple[sp.Expr, sp.Expr], second: tuple[sp.Expr, sp.Expr]) -> Process:
         return derive_bracket(self.score(*first)(t), self.score(*second)(t), self.law)
+
+    def in_memory(self, data: Any, test: "LogRank | MaxCombo", weights: Sequence[Process]) -> EventHistory:
+        """The history, or the risk-set table of one that is in partitions."""
+        if not isinstance(data, Partitioned):
+            return require_history(data)
+        if test.cluster is not None:
+            raise needs_subjects("A robust variance")
+        strata = test.strata if isinstance(test.strata, tuple) else [test.strata] * (test.strata is not None)
+        read = sp.Tuple(Total(plain(AtRisk(self.count))), *map(plain, weights))
+        check = partial(require_possible, law=self.law, keys=list(self.count._keys))
+        return risk_table(data, read, [test.by, *strata], check)
 
     def scores(self, history: EventHistory, cases: Sequence[tuple[Any, Any]], strata: Any, cluster: Any) -> Scores:
         """The score for each pair of a weight and a covariate."""
@@ -185,7 +199,8 @@ class LogRank(Specified):
         """The test on these data."""
         import pandas as pd
 
-        family, weight, history = self._family, plain(self._weight), require_history(history)
+        family, weight = self._family, plain(self._weight)
+        history = family.in_memory(history, self, [self._weight])
         name = "weighted " * (weight != 1) + "log-rank"
         if self.trend is not False:
             history = history._with({plain(GROUP).column: self._doses(history)})
@@ -289,7 +304,7 @@ class MaxCombo(Specified):
         """The test on these data."""
         import pandas as pd
 
-        labels, history = grouped(require_history(history), self.by)
+        labels, history = grouped(self._family.in_memory(history, self, self._weights), self.by)
         if len(labels) != 2:
             raise DataError(f"MaxCombo compares two groups, and column {self.by!r} has {labels}. Use LogRank for more.")
         cases = [(plain(weight), in_group(1)) for weight in self._weights]

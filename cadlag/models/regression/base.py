@@ -115,17 +115,7 @@ class Regression:
 
         ``Cox``, ``ParametricHazards`` and ``AcceleratedFailureTime`` also take ``IntervalData``.
         """
-        intervals = history if isinstance(history, IntervalData) and self._takes_intervals else None
-        history = self._prepared(require_history(history)) if intervals is None else intervals._as_found()
-        if not history._code.any():
-            raise DataError("The data have no event, so there is nothing to fit. Check event= and censored=.")
-        law = self._write(draft := Draft(history))
-        _require_covariates(draft, history)
-        history = history._with(draft.columns)
-        if intervals is None:
-            problem = self._pose(law, history, draft)
-        else:
-            problem = pose(law, attrs.evolve(intervals, columns=history._columns), None, None, draft.labels)
+        draft, problem = self._posed(history)
         draft.history, draft.columns = None, {}
         robust, cluster = self._variance
         given = {x: value for x, value in draft.starts.items() if draft.labels[x] not in (start or ())}
@@ -137,6 +127,22 @@ class Regression:
             )
         solution = attrs.evolve(solution, remarks=(*draft.remarks, *solution.remarks))
         return self._fit_class(problem, solution, {}, robust, cluster, self, draft)._announced()
+
+    def _posed(self, history: Any) -> tuple[Draft, Problem]:
+        intervals = history if isinstance(history, IntervalData) and self._takes_intervals else None
+        history = self._prepared(require_history(history)) if intervals is None else intervals._as_found()
+        law = self._written_for(draft := Draft(history), history)
+        history = history._with(draft.columns)
+        if intervals is None:
+            return draft, self._pose(law, history, draft)
+        return draft, pose(law, attrs.evolve(intervals, columns=history._columns), None, None, draft.labels)
+
+    def _written_for(self, draft: Draft, history: EventHistory) -> Law:
+        if not history._code.any():
+            raise DataError("The data have no event, so there is nothing to fit. Check event= and censored=.")
+        law = self._write(draft)
+        _require_covariates(draft, history)
+        return law
 
     def __repr__(self) -> str:
         fields = ((x, getattr(self, x.name)) for x in sorted(attrs.fields(type(self)), key=lambda x: x.kw_only))
@@ -171,10 +177,9 @@ def one_event(draft: Draft, event: Any) -> tuple[CountingProcess, AtRisk]:
     """N, and a Y that ends at its jump unless the data follow subjects beyond that."""
     count, history = CountingProcess("N", event), draft.history
     if history is not None:
-        is_event = history._code == history._cause_code(event, "N")
-        if not is_event.any():
+        if not (history._code == (code := history._cause_code(event, "N"))).any():
             raise DataError(f"The data have no event {event!r}. Their causes are {list(history.causes)}.")
-        if history._subject is not None and ((history._previous_row >= 0) & is_event[history._previous_row]).any():
+        if history._recurs(code):
             draft.remarks.append("Some subjects are followed after an event, and stay at risk of the next.")
             return count, AtRisk()
     return count, AtRisk(count)
@@ -182,7 +187,8 @@ def one_event(draft: Draft, event: Any) -> tuple[CountingProcess, AtRisk]:
 
 def _require_covariates(draft: Draft, history: EventHistory) -> None:
     read = (name for terms in draft.formulas.values() for name in terms.variables)
-    for name in (name for name in read if column_name(history._columns, name) in history._outcomes):
+    columns = dict.fromkeys(history._outcomes, history._time) | history._columns
+    for name in (name for name in read if column_name(columns, name) in history._outcomes):
         raise DataError(
             f"Column {name!r} says when or how a row ends, so it is not known before then and is no covariate. For an "
             "effect that changes with time use time_varying=."

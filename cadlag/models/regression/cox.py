@@ -9,16 +9,21 @@ import sympy as sp
 
 from cadlag.calculus.semiparametric import Ties
 from cadlag.data.history import EventHistory
+from cadlag.data.partitions import Partitioned
+from cadlag.data.risk_tables import needs_subjects
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import indicator, t
 from cadlag.expressions.reading import plain
 from cadlag.models.curves import Curves
+from cadlag.models.partitioned.comparisons import PartitionedComparisons
+from cadlag.models.partitioned.formulas import read_formula
 from cadlag.models.posing import require_ties
 from cadlag.models.predicting.subjects import Subject
 from cadlag.models.recurrent import warn_without_ids
 from cadlag.models.regression.base import Stratified, as_shared, one_event, require_option
 from cadlag.models.regression.drafts import Draft, Varying
 from cadlag.models.regression.fits import RegressionFit
+from cadlag.models.solving import Problem
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import AtRisk, CountingProcess
 
@@ -58,6 +63,18 @@ class Cox(Stratified):
     @property
     def _takes_intervals(self) -> bool:
         return type(self) is Cox
+
+    def _posed(self, history: Any) -> tuple[Draft, Problem]:
+        if not isinstance(history, Partitioned):
+            return super()._posed(history)
+        if self.robust or self.cluster is not None:
+            raise needs_subjects("A robust variance")
+        if self.time_varying or self.ties == "exact":
+            raise needs_subjects("A fit with exact ties, or with an effect that changes with time,")
+        table, source = read_formula(history, self.formula, self.strata)
+        draft = Draft(table, formulas={(self.formula, True): source.terms})
+        posed = self._pose(self._written_for(draft, table), table, draft)
+        return draft, PartitionedComparisons(*attrs.astuple(posed, recurse=False), source)  # type: ignore[call-arg]
 
     def _counted(self, draft: Draft) -> tuple[CountingProcess, AtRisk]:
         return one_event(draft, self.event)

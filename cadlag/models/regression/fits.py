@@ -38,6 +38,7 @@ class RegressionFit(Fit):
     @property
     def history(self) -> EventHistory:
         """The data as ``law`` reads them, with a column for each of its covariates."""
+        self._problem.history._require_subjects("The history of a fit")
         return self._problem.history
 
     def _named(self, symbols: list[sp.Symbol]) -> list[str]:
@@ -78,14 +79,16 @@ class RegressionFit(Fit):
         inputs: dict[sp.Symbol, Quantity] = {x: Fixed(*pair) for x, *pair in pairs if effects[name].has(x)}
         formula = Formula(effects[name].xreplace({t: _TIME}), inputs | {_TIME: Clock(self._span)}, effects[name])
         rows = Followed(
-            attrs.evolve(self.history, causes=(1,), code=np.sign(self.history._code), source=None, states=())
+            attrs.evolve(
+                self._problem.history, causes=(1,), code=np.sign(self._problem.history._code), source=None, states=()
+            )
         )
         return Predicted.of(formula, effects[name], self._errors, rows, f"effect of {name}", "linear")
 
     @property
     def _span(self) -> tuple[float, float]:
         """From the first event on, since a logarithm has no value at 0."""
-        return float(self.history._time[self.history._code > 0].min()), np.inf
+        return float(self._problem.history._time[self._problem.history._code > 0].min()), np.inf
 
     @property
     def _terms(self) -> dict[str, list[int]]:
@@ -104,7 +107,7 @@ class RegressionFit(Fit):
         return super()._spelled_out(found)
 
     def _made_from(self, column: Hashable) -> list[str]:
-        columns = self.history._columns
+        columns = self._problem.history._columns
         return [
             name
             for terms in self._draft.formulas.values()
@@ -118,7 +121,7 @@ class RegressionFit(Fit):
         formulas = self._draft.formulas.values()
         if any(column_name(table, name) in table for terms in formulas for name in terms.variables):
             for terms in () if self._errors.kept.get("rowwise") else formulas:
-                terms.require_rowwise(self.history)
+                terms.require_rowwise(self._problem.history)
             self._errors.kept["rowwise"] = True
             table = table | {name: x for terms in formulas for name, x in terms.columns(table).items()}
         return subjects_of(self._problem, table, labels, since, events, s)
@@ -131,7 +134,7 @@ class RegressionFit(Fit):
 
     def _notes(self) -> list[str]:
         history = self._problem.observed
-        return [f"{self.model!r}, on {history.n_subjects:,} subjects.", *super()._notes()]
+        return [f"{self.model!r}, on {history._subjects_in_data:,} subjects.", *super()._notes()]
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Draw the ``ratios`` with their intervals, or with no coefficients the cumulative curves."""

@@ -79,6 +79,8 @@ class Terms:
     _levels: dict[str, list[Any]] = attrs.Factory(dict)
     #: How formulaic makes the columns, unless they are those of the data.
     _recipe: Any = None
+    #: Whether it is known that a row's columns depend on no other row.
+    _is_rowwise: bool = False
 
     @classmethod
     def of(cls, formula: str, known: Mapping[Hashable, Array] | None = None) -> "Terms":
@@ -136,7 +138,9 @@ class Terms:
 
     def require_rowwise(self, history: EventHistory) -> None:
         """Refuse a term such as ``I(x - x.mean())``, which new rows would compute from themselves alone."""
-        for term in (term for term, sources in self.sources.items() if self._recipe is not None and sources != [term]):
+        if self._recipe is None or self._is_rowwise:
+            return
+        for term in (term for term, sources in self.sources.items() if sources != [term]):
             known = history._columns[name := self.groups[term][0]]
             for row in {known.argmin(), known.argmax()}:
                 alone = self.columns({x: pick(history._columns, x, "")[[row]] for x in self.variables})[name]

@@ -64,9 +64,13 @@ class Block:
     def groups(self) -> list[Predictor | sp.Symbol]:
         return self.reading.groups(sp.Tuple(*self.exposures))
 
+    @property
+    def _jumps(self) -> sp.Expr:
+        return sp.Add(*(row.share * Jump(row.count) for row in self.members))
+
     @cached_property
     def _events(self) -> Array:
-        return self.rows.values(sp.Add(*(row.share * Jump(row.count) for row in self.members))).astype(bool)
+        return self.rows.values(self._jumps).astype(bool)
 
     @cached_property
     def kept(self) -> Array | slice:

@@ -43,12 +43,12 @@ def _has_axis(x: sp.Basic) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def _by_axes(x: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+def by_axes(x: sp.Expr) -> dict[sp.Expr, sp.Expr]:
     return expand_in(x, _has_axis)
 
 
 @lru_cache(maxsize=4096)
-def _separated(x: sp.Expr) -> tuple[sp.Expr, dict[sp.Expr, sp.Expr]]:
+def separated(x: sp.Expr) -> tuple[sp.Expr, dict[sp.Expr, sp.Expr]]:
     """The part of x that is 0 but at the subject's own event, and the rest as the cell's factor of each piece's."""
     terms = expand_in(x, lambda part: any(map(is_own_jump, surface(part))))
     lasting = terms.pop(sp.S.One, sp.S.Zero)
@@ -100,8 +100,8 @@ class Contraction:
 
     def _total(self, node: sp.Expr) -> Array:
         if ("total", node) not in self._known:
-            if _axes(node) == {1}:
-                self._known["total", node] = self._total(_along_j(node)).swapaxes(1, 2)
+            if axes_of(node) == {1}:
+                self._known["total", node] = self._total(along_j(node)).swapaxes(1, 2)
             elif isinstance(node, Drawn):
                 risk, *values = (self.at("pieces", x) for x in (node.args[0], *node.args[2:]))
                 self._known["total", node] = cumulants(self.sets, risk, values)
@@ -110,9 +110,9 @@ class Contraction:
         return self._known["total", node]  # type: ignore[no-any-return]
 
     def _sum_over_pieces(self, x: sp.Expr) -> Array:
-        (at_event, lasting), sets, terms = _separated(x), self.sets, []
+        (at_event, lasting), sets, terms = separated(x), self.sets, []
         columns, scalars = sp.sift(sp.Mul.make_args(at_event), _has_axis, binary=True)
-        if len(columns) == 1 and isinstance(columns[0], Column) and _axes(at_event) == {0}:  # read in place
+        if len(columns) == 1 and isinstance(columns[0], Column) and axes_of(at_event) == {0}:  # read in place
             scale = np.zeros(len(sets.last))
             scale[sets.events] = self.at("events", sp.Mul(*scalars))[:, 0, 0]
             terms.append(sets.total_at_ends(scale, self.at("pieces", columns[0])[:, :, 0])[:, :, None])
@@ -138,13 +138,13 @@ class Contraction:
 
     def _by_axis(self, place: str, factors: list[sp.Expr]) -> tuple[Array, Array]:
         """The product of the factors along j, and of those along k, each as (place, column)."""
-        along = ([x for x in factors if _axes(x) == {axis}] for axis in (0, 1))
+        along = ([x for x in factors if axes_of(x) == {axis}] for axis in (0, 1))
         j, k = (self.at(place, sp.Mul(*x)) for x in along)
         return j[:, :, 0], k[:, 0, :]
 
     def over_cells(self, x: sp.Expr, weights: Array | None = None) -> Array:
         """For each piece, the sum of a subject's x over the cells, each with its weight."""
-        (at_event, lasting), sets = _separated(x), self.sets
+        (at_event, lasting), sets = separated(x), self.sets
         whole: Any = np.zeros((len(sets.last), 1, 1))
         if at_event != 0:
             values = self.at("events", at_event)
@@ -160,13 +160,12 @@ class Contraction:
     def summed(self, x: sp.Expr, weights: Array | None = None) -> Array:
         """The sum over the cells of the sample's x, each with its weight: (j, k)."""
         whole: Any = np.zeros((1, 1))
-        for monomial, coefficient in _by_axes(x).items():
-            scale = self.together("cells", coefficient)[0] * (1 if weights is None else weights)
-            scale = np.broadcast_to(scale, (len(self.sets), 1, 1))
+        for monomial, coefficient in by_axes(x).items():
+            scale = self._scale(coefficient, weights)
             if not isinstance(monomial, Total):
                 whole = whole + self._product("cells", scale, monomial)
                 continue
-            for columns, rest in _by_axes(monomial.args[0]).items():
+            for columns, rest in by_axes(monomial.args[0]).items():
                 if all(isinstance(node, Column) for node in surface(columns)) and _is_split(columns):
                     each = self.over_cells(rest, scale)
                     each = each if self.sets.weights is None else each * self.sets.weights[:, None, None]
@@ -174,6 +173,10 @@ class Contraction:
                 else:
                     whole = whole + self._product("cells", scale, Total(columns * rest))
         return np.asarray(whole)
+
+    def _scale(self, coefficient: sp.Expr, weights: Array | None) -> Array:
+        scale = self.together("cells", coefficient)[0] * (1 if weights is None else weights)
+        return np.broadcast_to(scale, (len(self.sets), 1, 1))
 
     def _product(self, place: str, scale: Array, x: sp.Expr) -> Array:
         if not _is_split(x):
@@ -188,15 +191,15 @@ class Contraction:
 
 
 @lru_cache(maxsize=4096)
-def _axes(x: sp.Expr) -> set[int]:
+def axes_of(x: sp.Expr) -> set[int]:
     return {int(column.args[3]) for column in parts(x, Column)}
 
 
 @lru_cache(maxsize=4096)
-def _along_j(x: sp.Expr) -> sp.Expr:
+def along_j(x: sp.Expr) -> sp.Expr:
     return x.xreplace({z: z.func(Str(z.column[:-1] + "j"), *z.args[1:3], sp.S.Zero, z.time) for z in parts(x, Column)})
 
 
 def _is_split(x: sp.Expr) -> bool:
     """Whether each factor has one axis."""
-    return x == 1 or all(len(_axes(factor)) == 1 for factor in sp.Mul.make_args(x))
+    return x == 1 or all(len(axes_of(factor)) == 1 for factor in sp.Mul.make_args(x))

@@ -1,0 +1,1 @@
+"""Fits to data that stay in the partitions of a Dask frame."""
