@@ -62,4 +62,4 @@ CASES = {
 
 
 if __name__ == "__main__":
-    sys.exit(main(CASES, 300, documented=["beta process, c = 1"]))
+    sys.exit(main(CASES, 300, documented=[name for name in CASES if "beta" in name]))

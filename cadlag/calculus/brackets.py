@@ -17,6 +17,7 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import is_subject_level, parameters, parts, unknown_functions, unknown_hazards
 from cadlag.expressions.templates import shown
+from cadlag.patience import bounded
 from cadlag.processes.law import Law
 
 #: The events and the number at risk, whose ratio estimates the increments of a hazard.
@@ -24,6 +25,7 @@ Ratio = tuple[sp.Expr, sp.Expr]
 
 
 @lru_cache(maxsize=256)
+@bounded("deriving the variance of the test")
 def derive_bracket(first: sp.Expr, second: sp.Expr, law: Law) -> Process:
     """The estimated covariance of two statistics that are martingales under the law.
 

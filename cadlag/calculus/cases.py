@@ -16,6 +16,7 @@ from cadlag.calculus.reduction import Facts, equals, finite_values, is_gate, red
 from cadlag.expressions.nodes import Hazard, Jump, Reciprocal, Total, t
 from cadlag.expressions.reading import in_pieces
 from cadlag.expressions.structure import find, is_subject_level, on_surface, ordered, substitute, surface
+from cadlag.patience import bounded
 
 _MOST_CASES = 3000
 _MOST_CELLS = 256
@@ -27,6 +28,7 @@ Case = tuple[sp.Expr, tuple[sp.Expr, ...]]
 
 
 @lru_cache(maxsize=16384)
+@bounded("deciding whether a formula is 0")
 def is_zero(x: sp.Expr, facts: Facts, *, thorough: bool = False) -> bool:
     """Whether x is 0 in every case. ``thorough`` also tries sympy's slower identities for special functions."""
     pending: list[Case] = [(x, ())]

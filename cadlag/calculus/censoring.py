@@ -18,6 +18,7 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import ordered, surface
 from cadlag.filtrations.filtration import Filtration, require_predictable
 from cadlag.filtrations.stopping import StoppingTime
+from cadlag.patience import bounded
 from cadlag.processes.law import Compensator, Law, Martingale
 from cadlag.processes.primitives import CountingProcess
 
@@ -49,6 +50,7 @@ class Censored:
         return rf"${latex(plain(self.count))} \text{{ has the compensator }} {latex(plain(self.compensator))}$"
 
 
+@bounded("deriving the censored law")
 def censor(process: CountingProcess, law: Law, *, by: Any) -> Censored:
     """Observe N only while a predictable 0/1 process C is 1, or only up to a ``StoppingTime``.
 

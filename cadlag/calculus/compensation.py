@@ -18,11 +18,13 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import Count, Hazard, Jump, JumpMean, Total
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import is_subject_level, ordered, substitute, surface
+from cadlag.patience import bounded
 
 #: A higher power of the jumps of totals is left as a mean over outcomes, and not expanded in moments.
 _HIGHEST_MOMENT = 6
 
 
+@bounded("deriving the compensator")
 def compensate(form: Differential, setting: Setting) -> Differential:
     """The predictable normal form that differs from this one by the increment of a martingale."""
     moving = set(surface(form.jump, totals=True))

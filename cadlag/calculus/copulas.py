@@ -10,6 +10,7 @@ from cadlag.calculus.hidden import readable, word
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import Total
 from cadlag.expressions.structure import parameters
+from cadlag.patience import bounded
 
 #: The two margins, the copula's value there, and the sum of the generator at the margins.
 U, V, C, SUM = (sp.Dummy(name, dummy_index=961, positive=True) for name in ("u", "v", "C", "w"))
@@ -43,6 +44,7 @@ class Family:
             return self.formula
         return None if (inverse := _peeled(self.formula, SUM)) is None else inverse.xreplace({SUM: self.level})
 
+    @bounded("differentiating the copula")
     def derivative(self, x: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         if not x.has(C):
             return x.diff(variable)
@@ -58,6 +60,7 @@ class Family:
         return dict(zip(CASES, (C, along, self.derivative(C, V), self.derivative(along, V)), strict=True))
 
     @cached_property
+    @bounded("deriving the copula's likelihood")
     def terms(self) -> dict[tuple[bool, bool], tuple[sp.Expr, ...]]:
         """In each case: the log-likelihood, its score, and the score's derivatives in the parameters, u and v."""
         found = {}
@@ -90,6 +93,7 @@ class Family:
             body = 1 - 4 * self.formula.diff(U) * self.formula.diff(V)
         return body, *(body.diff(x) for x in self.parameters)
 
+    @bounded("deriving the copula's likelihood")
     def steps(self) -> list[Step]:
         steps = [Step("generator", sp.Function("φ")(U), self.formula)] * self.is_generator
         whole = sp.Function("φ⁻¹")(sp.Function("φ")(U) + sp.Function("φ")(V)) if self.value is None else self.value
@@ -105,6 +109,7 @@ class Family:
 
 
 @lru_cache(maxsize=256)
+@bounded("tidying a formula")
 def tidied(x: sp.Expr) -> sp.Expr:
     """The shortest of a few ways to write x."""
     x = readable(sp.powsimp(x))

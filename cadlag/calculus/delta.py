@@ -52,6 +52,7 @@ from cadlag.expressions.structure import (
     surface,
 )
 from cadlag.expressions.templates import shown
+from cadlag.patience import bounded
 from cadlag.processes.matrices import as_matrix_process, is_matrix
 
 
@@ -184,6 +185,7 @@ def directed(inputs: list[sp.Expr]) -> tuple[Perturbation, list[sp.Expr]]:
     return Perturbation(given, lambda x: not parts(x, Hazard).isdisjoint(marks)), marks
 
 
+@bounded("differentiating")
 def derivative(process: Any, directions: Mapping[Any, Any]) -> Any:
     """The derivative of X when each process Z among the keys moves in its direction H: d/dε X(Z + εH) at ε = 0.
 
@@ -223,6 +225,7 @@ def _derivative(process: Any, directions: Mapping[Any, Any]) -> Process:
     return _finished(x, change, steps, process, *directions.values())
 
 
+@bounded("deriving the influence")
 def influence(process: Any) -> Any:
     """One subject's influence on an estimator: the derivative in that subject's weight, as a process of the subject.
 
@@ -250,6 +253,7 @@ def _influence(written: sp.Expr) -> Process:
 
 
 @lru_cache(maxsize=256)
+@bounded("deriving the influence")
 def reweighted(x: sp.Expr, multiplier: sp.Expr) -> sp.Expr:
     """The sum over the subjects of a multiplier times the influence. It needs no total to be opened."""
     _require_estimator(x)

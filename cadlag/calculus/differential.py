@@ -43,6 +43,7 @@ from cadlag.expressions.structure import (
     substitute,
     surface,
 )
+from cadlag.patience import bounded
 
 _RIGHT_CONTINUOUS = (Count, Hazard, LastJump, Stieltjes, Product, JumpSum, Reached, InState, Solution)
 #: The functions that are continuous on the whole line, or are taken to be.
@@ -74,6 +75,7 @@ class Differential:
 
 
 @lru_cache(maxsize=16384)
+@bounded("finding a normal form")
 def differential(x: sp.Expr, facts: Facts) -> Differential:
     _require_finite_variation(x, facts)
     return Differential(continuous_part(x), jump_part(x, facts))

@@ -30,6 +30,7 @@ from cadlag.expressions.nodes import (
 from cadlag.expressions.process import Process, labelled
 from cadlag.expressions.structure import ordered, parameters, parts, substitute, surface
 from cadlag.expressions.templates import shown_matrix
+from cadlag.patience import bounded
 from cadlag.processes.law import Law, integrals
 from cadlag.processes.matrices import MatrixProcess
 
@@ -130,6 +131,7 @@ def _board(law: Law) -> Blackboard:
     return board
 
 
+@bounded("deriving the likelihood")
 def log_likelihood(law: Law) -> Process:
     """ℓ = Σ ∫ log λ dN − Λ: one subject's log-likelihood up to t, by Jacod's formula. Sum it with ``total``.
 
@@ -153,6 +155,7 @@ def _ratio(new: sp.Expr, old: sp.Expr) -> sp.Expr:
     return If(_is_atom(old) | _is_atom(new), at_atom, between) if rates[1] else at_atom
 
 
+@bounded("deriving the likelihood ratio")
 def likelihood_ratio(new: Law, old: Law) -> Process:
     """L = dQ/dP up to t, for the ``new`` law Q with compensators Γ and the ``old`` law P with compensators Λ.
 
@@ -203,6 +206,7 @@ def _derived(law: Law, rule: str, name: str, entries: list[list[sp.Expr]], symbo
     return matrix
 
 
+@bounded("deriving the score")
 def score(law: Law, parameters: Any = None) -> Any:
     """U = ∂ℓ/∂θ, one subject's score: a process for one symbol, and a row for a list of them or by default for all."""
     symbols, x = _chosen(law, parameters), integrated(compensators(law))
@@ -210,6 +214,7 @@ def score(law: Law, parameters: Any = None) -> Any:
     return _derived(law, "differentiate", "U", [row], None if _is_one(parameters) else symbols)
 
 
+@bounded("deriving the information")
 def information(law: Law, parameters: Any = None) -> Any:
     """I = −∂²ℓ/∂θ∂θᵀ, one subject's observed information: a process for one symbol, and otherwise a matrix."""
     symbols, x = _chosen(law, parameters), integrated(compensators(law))

@@ -25,6 +25,7 @@ from cadlag.expressions.structure import is_subject_level, ordered, parts, subst
 from cadlag.expressions.templates import shown
 from cadlag.expressions.typesetting import aligned, formula
 from cadlag.filtrations.filtration import unadapted_parts
+from cadlag.patience import bounded
 from cadlag.processes.law import Compensator, Law, Martingale
 from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
 from cadlag.processes.primitives import CountingProcess
@@ -124,11 +125,13 @@ class Blackboard:
             self.write("no ties", before, short)
         return Differential(form.continuous, jump)
 
+    @bounded("deriving the bracket")
     def optional_variation(self, x: sp.Expr, z: sp.Expr) -> sp.Expr:
         result = assemble(self.untied(self.product_of_jumps(x, z)), self.setting.facts)
         self.write("sum the jumps", _bracket("square", x, z), result)
         return result
 
+    @bounded("deriving the bracket")
     def predictable_variation(self, x: sp.Expr, z: sp.Expr) -> sp.Expr:
         result = assemble(self.drift(_bracket("square", x, z), self.product_of_jumps(x, z)), self.setting.facts)
         self.write("integrate", _bracket("angle", x, z), result)
@@ -184,6 +187,7 @@ class Decomposition(NamedTuple):
         return aligned(rf"\text{{{name}: }} && {formula(part)}" for name, part in self._asdict().items())
 
 
+@bounded("deriving the compensator")
 def doob_meyer(process: Any, law: Law) -> Decomposition:
     """Split X into its compensator Λ, which is predictable and starts at 0, and the martingale M = X - Λ.
 
@@ -232,6 +236,7 @@ def predictable_variation(x: Any, z: Any = None, law: Law | None = None) -> Comp
     return board.finish(Compensator, body, law=law)
 
 
+@bounded("changing variables")
 def change_of_variables(process: Any, law: Law | None = None) -> Process:
     """X = f(t, processes), rewritten as its start plus integrals against time, hazards and counts.
 
@@ -243,6 +248,7 @@ def change_of_variables(process: Any, law: Law | None = None) -> Process:
     return board.finish(Process, board.outside(body))
 
 
+@bounded("integrating by parts")
 def integration_by_parts(x: Any, z: Any, law: Law | None = None) -> Process:
     """X Z, rewritten as X(0) Z(0) + ∫ X₋ dZ + ∫ Z₋ dX + [X, Z]."""
     board, (first, second) = Blackboard.of(law, x, z)

@@ -26,9 +26,11 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import component_keys, is_random, ordered, parts
 from cadlag.expressions.templates import Name, shown
 from cadlag.filtrations.filtration import Filtration
+from cadlag.patience import bounded
 from cadlag.processes.law import Law, increment, integrals
 
 
+@bounded("projecting the law")
 def project(
     law: Law,
     onto: Filtration,
@@ -79,6 +81,7 @@ def project(
 
 
 @lru_cache(maxsize=256)
+@bounded("projecting the law")
 def as_observed(law: Law) -> Law:
     """The law given its own processes and covariates, and none of its latent variables."""
     if not latents(law._table):

@@ -25,6 +25,7 @@ from cadlag.expressions.nodes import (
     indicator,
 )
 from cadlag.expressions.structure import is_subject_level, ordered, parts, surface
+from cadlag.patience import bounded
 from cadlag.processes.law import Law
 
 Ties = Literal["efron", "breslow", "exact"]
@@ -225,6 +226,7 @@ class LeastSquares(Likelihood):
 
 
 @lru_cache(maxsize=256)
+@bounded("reading the law's form")
 def estimating(law: Law, symbols: tuple[sp.Symbol, ...], functions: tuple[Any, ...], ties: Ties) -> Likelihood:
     """The equations for these unknown symbols, and these unknown functions and cumulative hazards."""
     blocks, parametric = read_rows(compensators(law), functions, symbols)

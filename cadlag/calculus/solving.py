@@ -18,10 +18,12 @@ from cadlag.expressions.structure import is_constant
 from cadlag.expressions.templates import shown
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.filtrations.filtration import require_predictable
+from cadlag.patience import bounded
 from cadlag.processes.matrices import MatrixProcess, is_matrix, matrix_integral, term_by_term
 from cadlag.processes.products import ProductIntegral, as_square, carried, solutions
 
 
+@bounded("applying Duhamel's formula")
 def duhamel(first: ProductIntegral, second: ProductIntegral) -> Any:
     """P - Q as ∫ P(s-) d(A - B)(s) Q(s, t], for the product integrals P of A and Q of B, scalars or matrices.
 
@@ -58,6 +60,7 @@ def require_products(first: Any, second: Any) -> None:
         raise TypeError("Expected two scalar product integrals or two matrix ones, and got one of each.")
 
 
+@bounded("solving Volterra's equation")
 def volterra(U: Any, W: Any, initial: Any = 0) -> Any:
     """The solution of dX = X(t-) dU + dW from X(0) = ``initial``: initial · P(0, t] + ∫ dW(s) P(s, t].
 
@@ -78,6 +81,7 @@ def volterra(U: Any, W: Any, initial: Any = 0) -> Any:
     return MatrixProcess._made(entries, (w._axes[0], w.states or u.states), "volterra", first, u, w)
 
 
+@bounded("writing the system")
 def plug_in(
     equations: Mapping[sp.Symbol, Mapping[Any, Any]], initial: Mapping[sp.Symbol, Any] | None = None
 ) -> dict[sp.Symbol, Process]:

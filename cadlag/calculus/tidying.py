@@ -10,11 +10,13 @@ from cadlag.calculus.rational import OneOver, RationalForm, leads_with_minus
 from cadlag.calculus.reduction import Facts, add_terms, expand_in, is_gate, reduce_totals, reduced, subject_terms
 from cadlag.expressions.nodes import If, Jump, Reciprocal
 from cadlag.expressions.structure import find, is_leaf, rebuild, surface
+from cadlag.patience import bounded
 
 _MOST_GUARDS = 3
 
 
 @lru_cache(maxsize=16384)
+@bounded("tidying a formula")
 def tidy(x: sp.Expr, facts: Facts) -> sp.Expr:
     """x itself, or an equal expression that is shorter."""
     whole = reduced(x, facts)

@@ -28,6 +28,7 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import is_subject_level, parts, surface
 from cadlag.expressions.templates import Name, shown, shown_matrix
+from cadlag.patience import bounded
 from cadlag.processes.law import Law
 from cadlag.processes.matrices import MatrixProcess
 
@@ -38,6 +39,7 @@ class Variance(Process):
 
 
 @lru_cache(maxsize=256)
+@bounded("deriving the variance")
 def derive_variance(estimator: sp.Expr, law: Law) -> Process:
     """The estimated variance of the estimator about its target, as a process with its derivation."""
     board, (x,) = Blackboard.of(require_law(law), estimator)
@@ -80,6 +82,7 @@ def covariance_of_errors(board: Blackboard, x: sp.Expr, z: sp.Expr) -> tuple[sp.
     return symbol, covariance
 
 
+@bounded("deriving the covariance")
 def derive_covariance(product: MatrixProcess, law: Law) -> Process:
     """The estimated covariance of all the entries of a matrix product integral, taken row by row, as one node."""
     board, (x,) = Blackboard.of(law, next(entry for entry in product._expr if isinstance(entry, Solution)))

@@ -216,6 +216,17 @@ def widened(values: Any) -> Array:
     return wide
 
 
+def as_times(times: Any) -> Array:
+    """The times at which a path or a curve is read."""
+    try:
+        found = widened(times)
+    except (TypeError, ValueError):
+        raise TypeError(f"Times are numbers, and got {times!r}.") from None
+    if np.isnan(found).any():
+        raise ValueError(f"Times are numbers, and finite times where the formula moves. Got {times!r}.")
+    return found
+
+
 def as_codes(column: Array) -> tuple[list[Any], Array]:
     """The distinct values, numbers first and in order, and each row's position among them."""
     if column.dtype.kind in "biu" and len(column) and (low := column.min()) >= 0 and (high := column.max()) < 256:

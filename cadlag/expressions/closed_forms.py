@@ -16,9 +16,11 @@ from cadlag.expressions.nodes import Hazard, If, Jump, JumpSum, Left, Product, R
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
 from cadlag.expressions.structure import find, is_random, on_surface, parts, substitute
+from cadlag.patience import bounded
 
 
 @lru_cache(maxsize=256)
+@bounded("seeking a closed form")
 def closed_form(x: sp.Expr) -> sp.Expr:
     x = rewrite(x, lambda part: sp.S.One if isinstance(part, Window) else in_pieces(part) if part.has(t) else part)
     require_current(x, "find a closed form for")

@@ -17,6 +17,7 @@ from cadlag.expressions.posteriors import Posterior, Shared, opened
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import in_pieces
 from cadlag.expressions.structure import STEP_FUNCTIONS, find, is_latent, substitute, surface
+from cadlag.patience import bounded
 
 _LINEAR = (nodes.Total, nodes.ClusterTotal, nodes.JumpSum)
 
@@ -62,6 +63,7 @@ def _times(slope: sp.Expr, factor: sp.Expr) -> sp.Expr:
 
 
 @lru_cache(maxsize=65536)
+@bounded("differentiating")
 def derivative(x: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """∂x/∂θ along a fixed path. Raises ``NotSmooth`` if θ moves a step of x."""
     if x == symbol or not depends(x, symbol):

@@ -4,6 +4,7 @@ import sympy as sp
 
 from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import t
+from cadlag.patience import bounded
 
 #: The variable of a transform.
 S = sp.Dummy("s")
@@ -46,6 +47,7 @@ def exponential_terms(x: sp.Expr) -> dict[tuple[int, sp.Expr], sp.Expr] | None:
     return found
 
 
+@bounded("seeking a closed form")
 def integrated(rate: sp.Expr, start: sp.Expr) -> sp.Expr:
     """The integral from the start to t. What has no known primitive is left as an Integral."""
     groups: dict[sp.Expr, sp.Expr] = {}

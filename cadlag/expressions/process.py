@@ -17,6 +17,7 @@ from cadlag.expressions.printing import latex, text
 from cadlag.expressions.reading import as_expression, plain, read
 from cadlag.expressions.structure import left_continuous_parts, ordered, parts
 from cadlag.expressions.templates import Name
+from cadlag.patience import bounded
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -172,6 +173,7 @@ class Process:
         """The same process, shown under this name in the derivations that use it."""
         return self._of(labelled(self._expr, require_name(name)), self._derivation, **self._own_fields())
 
+    @bounded("seeking a closed form")
     def closed_form(self) -> sp.Expr:
         """A process that is not random, as an ordinary sympy formula in ``t``.
 
@@ -286,6 +288,7 @@ class Process:
         reading = read(self._expr)
         return reading.expr, reading.notation
 
+    @bounded("writing the formula out")
     def _display(self, show: "Callable[[sp.Basic], str]", where: str, separator: str) -> str:
         formula, notation = self._written()
         for equation in ordered(parts(formula, Equation)):

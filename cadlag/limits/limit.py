@@ -34,6 +34,7 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random, is_subject_level, on_surface, substitute, surface
 from cadlag.expressions.templates import shown
 from cadlag.limits.population import Population, still_followed
+from cadlag.patience import bounded
 from cadlag.processes.graphs import StateGraph, as_law
 from cadlag.processes.law import Law
 
@@ -103,6 +104,7 @@ class Limit:
         return power, population.board.finish(Process, population.board.outside(value))
 
     @cached_property
+    @bounded("finding the limit")
     def centre(self) -> Process:
         """The limit of the process, once divided by the power of n with which it grows."""
         return self._settled(self.process)[1]
@@ -126,10 +128,12 @@ class Limit:
         return -self._variance[0] / 2
 
     @property
+    @bounded("finding the limit")
     def variance(self) -> Process:
         """V(t), the variance of the limit. For a martingale, the covariance at two times is V(min(s, t))."""
         return self._variance[1]
 
+    @bounded("finding the limit")
     def covariance(self, other: Any) -> Process:
         """The covariance at t of this limit with that of another process, each scaled by its own power of n."""
         other = Limit(other, self.law, **self._design)
@@ -167,6 +171,7 @@ class Limit:
         board.write("large jumps", shown("angle", shown("word", sp.Symbol("M_ε"))), whole)
         return board.finish(Process, board.outside(whole))
 
+    @bounded("deriving the bias")
     def bias(self, n: Any = _SIZE) -> tuple[Process, Process]:
         """Bounds on the mean of the estimator less its limit, for n subjects. It comes from empty risk sets alone.
 

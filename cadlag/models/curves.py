@@ -18,7 +18,7 @@ from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.bands import Band, band_for
 from cadlag.models.influence import Influence
 from cadlag.models.intervals import Transform, normal_interval
-from cadlag.models.results import Estimate, Tabled
+from cadlag.models.results import Estimate, Tabled, quantile_name
 from cadlag.models.smoothing import Kernel, Smoothed, smoothed
 from cadlag.numeric.lowering import Path
 from cadlag.processes.operations import integral
@@ -212,8 +212,7 @@ class Curve(Tabled):
         the middle of that stretch. The limits are Brookmeyer and Crowley's: the same times for the pointwise limits of
         the curve. The standard error is the curve's over the density there, so it is given only with a ``bandwidth``.
         """
-        if np.ndim(p) or not 0 < p < 1:
-            raise ValueError(f"p is one number between 0 and 1, such as 0.5 for the median, and got {p!r}.")
+        name = quantile_name(p)
         times = self._step_times
         values, start = self(times), self(-1)
         steps = np.diff(values, prepend=start)
@@ -229,7 +228,6 @@ class Curve(Tabled):
         curves = (values, *np.where(has_ended, np.nan, self.interval(times, level, transform)))
         value, *limits = (_crossing(times, 1 - x if falls else x, p) for x in curves)
         lower, upper = limits if falls else limits[::-1]
-        name = "median" if p == 0.5 else f"quantile {p:g}"
         error = np.nan
         if bandwidth is not None and not np.isnan(value) and (density := self.smoothed(bandwidth)(value)) > 0:
             error = self.std_error(value) / density

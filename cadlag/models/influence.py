@@ -15,6 +15,7 @@ from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.equations import Solution
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_subject_level, parts
+from cadlag.models.multipliers import multiplied
 from cadlag.numeric.lowering import Path
 from cadlag.processes.primitives import Covariate
 
@@ -115,8 +116,7 @@ class Influence:
         if self.given is not None or not (is_slow or size * len(times) > _TABLE_SIZE):
             kept = np.unique(np.linspace(0, len(times) - 1, min(len(times), max(_TABLE_SIZE // size, 50))).astype(int))
             table = np.hstack(list(self._blocks(times[kept]))) / scale[kept]
-            batches = np.array_split(np.arange(draws), 1 + draws * max(table.shape) // _BLOCK_SIZE)
-            return np.concatenate([abs(rng.standard_normal((len(x), len(table))) @ table).max(axis=1) for x in batches])
+            return np.concatenate([abs(batch).max(axis=1) for batch in multiplied(table, draws, rng)])
         weights, slopes = subject_weights(history), self._through_parameters(times)
         codes = np.arange(size) if self.cluster is None else history._clusters(self.cluster)
         spread = 1 / np.sqrt(np.where(weights > 0, weights, 1)) if self.cluster is None else 1

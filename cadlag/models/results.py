@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 import attrs
+import numpy as np
 
 from cadlag._tables import as_html, as_text
 from cadlag.expressions.typesetting import prose, tabular
@@ -16,6 +17,12 @@ if TYPE_CHECKING:
 def spoken(label: object) -> str:
     """A label as text, with an arrow for a transition."""
     return " → ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def quantile_name(p: float) -> str:
+    if np.ndim(p) or not 0 < p < 1:
+        raise ValueError(f"p is one number between 0 and 1, such as 0.5 for the median, and got {p!r}.")
+    return "median" if p == 0.5 else f"quantile {p:g}"
 
 
 class Tabled:

@@ -28,6 +28,7 @@ from cadlag.expressions.structure import (
 from cadlag.numeric.smoothness import degree, rate
 from cadlag.numeric.systems import SystemWriter
 from cadlag.numeric.writer import Program, Scope
+from cadlag.patience import bounded
 
 _ACCUMULATED = (nodes.Stieltjes, nodes.Product, nodes.JumpSum, nodes.Hazard, nodes.Reached)
 
@@ -37,6 +38,7 @@ class Given(nodes.Node):
 
 
 @lru_cache(maxsize=1024)
+@bounded("compiling the formula")
 def compile_expression(x: sp.Expr) -> Program:
     require_current(x, "evaluate")
     return _Compiler().program(rewrite(x, lambda part: OBSERVED if isinstance(part, nodes.Window) else part))

@@ -6,6 +6,7 @@ import sympy as sp
 from cadlag.data.columns import Array
 from cadlag.expressions.nodes import If
 from cadlag.expressions.printing import text
+from cadlag.patience import bounded
 
 r = sp.Symbol("r", nonnegative=True)
 
@@ -17,6 +18,7 @@ def is_undefined(x: sp.Expr) -> bool:
     return bool(x.has(sp.nan, sp.zoo) or x in (sp.oo, -sp.oo))
 
 
+@bounded("seeking a limit")
 def with_limit(formula: sp.Expr, distance: sp.Symbol = r) -> sp.Expr:
     """The formula with its limit at the distance 0, if like sin(r)/r it has no value there."""
     if not is_undefined(formula.xreplace({distance: sp.S.Zero})):

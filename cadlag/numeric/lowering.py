@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.data.columns import Array, widened
+from cadlag.data.columns import Array, as_times
 from cadlag.data.history import EventHistory
 from cadlag.data.pairs import PairedData
 from cadlag.expressions.breaks import break_times
@@ -214,11 +214,8 @@ class Path:
         return grid, values[self._joint._expr.args.index(self._expr)]
 
     def _read(self, times: Any, *, left: bool) -> Any:
-        try:
-            asked = widened(times)
-        except (TypeError, ValueError):
-            raise TypeError(f"Times are numbers, and got {times!r}.") from None
-        if np.isnan(asked).any() or (np.isposinf(asked).any() and self._steps is None):
+        asked = as_times(times)
+        if np.isposinf(asked).any() and self._steps is None:
             raise ValueError(f"A path is read at finite times, and got {times!r}.")
         flat = np.maximum(asked.ravel(), 0)
         if self._steps is None:

@@ -38,6 +38,7 @@ from cadlag.expressions.structure import (
 )
 from cadlag.expressions.templates import shown
 from cadlag.filtrations.filtration import Filtration, natural_filtration, require_predictable, unpredictable_parts
+from cadlag.patience import bounded
 from cadlag.processes.primitives import CountingProcess, component
 
 
@@ -87,6 +88,7 @@ class Compensator(_UnderLaw):
         A: time, a ``CumulativeHazard``, or any increasing predictable process.
     """
 
+    @bounded("checking the law")
     def __init__(self, integrand: Any, against: Any = t) -> None:
         rate, measure = as_expression(integrand), as_expression(against)
         require_on_the_line(rate, "take as an intensity")
@@ -131,6 +133,7 @@ class Law:
     _table: sp.Tuple
     _derivation: Derivation | None = attrs.field(eq=False)
 
+    @bounded("checking the law")
     def __init__(self, compensators: Mapping[CountingProcess, Any]) -> None:
         if not isinstance(compensators, Mapping) or not compensators:
             raise TypeError(f"A Law takes a mapping such as {{N: Y * alpha(t)}}, and got {compensators!r}.")

@@ -12,6 +12,7 @@ from cadlag.expressions.notation import Notation
 from cadlag.expressions.process import Process, require_integrator, require_name
 from cadlag.expressions.reading import as_expression, plain, read
 from cadlag.expressions.templates import shown, shown_matrix
+from cadlag.patience import bounded
 
 #: What the rows and what the columns are called, where they have names.
 Axes = tuple[tuple[Any, ...] | None, tuple[Any, ...] | None]
@@ -114,6 +115,7 @@ class MatrixProcess(Process):
         fields = self._own_fields() | {"_notation": Notation().named(self._formula, require_name(name)) | others}
         return self._of(self._expr, self._derivation, **fields)
 
+    @bounded("seeking a closed form")
     def closed_form(self) -> sp.Matrix:
         """A matrix that is not random, as a sympy matrix of formulas in ``t``. See ``Process.closed_form``."""
         return sp.Matrix(*self.shape, Process(Stack(*self._expr)).closed_form().args)

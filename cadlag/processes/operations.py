@@ -9,10 +9,12 @@ from cadlag.expressions.posteriors import Shared
 from cadlag.expressions.process import Process, require_name
 from cadlag.expressions.reading import as_expression
 from cadlag.expressions.structure import is_latent
+from cadlag.patience import bounded
 from cadlag.processes.law import Compensator, Martingale
 from cadlag.processes.matrices import as_matrix_process, is_matrix, matrix_integral
 
 
+@bounded("writing the integral")
 def integral(integrand: Any, integrator: Any) -> Any:
     """∫ H dX over (0, t], path by path.
 
@@ -26,6 +28,7 @@ def integral(integrand: Any, integrator: Any) -> Any:
     return against._integrated(as_expression(integrand))
 
 
+@bounded("writing the total")
 def total(process: Any, by: str | None = None) -> Any:
     """The sum of a process over independent subjects, each counted as often as its weight says.
 

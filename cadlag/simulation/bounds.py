@@ -8,6 +8,7 @@ from sympy.core.relational import Relational
 
 from cadlag.expressions.nodes import If, Reciprocal, Total
 from cadlag.expressions.reading import in_pieces
+from cadlag.patience import bounded
 from cadlag.simulation.state import ELAPSED, PastSum
 
 #: The length of the stretch.
@@ -51,6 +52,7 @@ def _hull(values: Iterable[sp.Expr]) -> Interval:
 
 
 @lru_cache(maxsize=4096)
+@bounded("bounding the intensity")
 def bounds(x: sp.Expr) -> Interval:
     """Expressions between which x stays while ``ELAPSED`` runs from 0 to ``WIDTH``."""
     if not x.has(ELAPSED):

@@ -17,6 +17,7 @@ from cadlag.expressions.posteriors import Posterior, opened
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import is_leaf, ordered, parts, rebuild
 from cadlag.numeric.own.motion import basic_convolution, homogeneity, kernel_terms
+from cadlag.patience import bounded
 from cadlag.simulation import driver
 
 #: The time that has passed in a stretch, and the time since one earlier event.
@@ -135,6 +136,7 @@ class Machine:
 
 
 @lru_cache(maxsize=256)
+@bounded("deriving the simulator")
 def machine(table: sp.Tuple, families: tuple[tuple[sp.Tuple, int], ...]) -> Machine:
     """The machine of a law whose unknown functions are written in, and whose latent variables are covariates."""
     keys, hazards = [key for key, _ in table], ordered(parts(table, nodes.Hazard))

@@ -6,6 +6,7 @@ from functools import lru_cache
 import sympy as sp
 
 from cadlag.expressions.reading import plain
+from cadlag.patience import bounded
 
 Limit = tuple[sp.Symbol, sp.Expr, sp.Expr]
 
@@ -35,6 +36,7 @@ def _factors(x: sp.Expr, variables: set[sp.Symbol]) -> Iterator[sp.Expr]:
         yield from map(sp.exp, (first + sp.Add(*fixed), *others)) if is_safe else [factor]
 
 
+@bounded("seeking a closed form")
 def separated(x: sp.Expr, limits: Sequence[Limit]) -> sp.Expr:
     """The integral over a box, as a product of integrals over as few variables each as x allows."""
     variables = {v for v, *_ in limits}
@@ -62,6 +64,7 @@ def _is_elementary(x: sp.Expr, v: sp.Symbol) -> bool:
 
 
 @lru_cache(maxsize=256)
+@bounded("seeking a closed form")
 def closed(x: sp.Expr) -> sp.Expr:
     """x with each integral that is elementary done. The others stay as they are."""
 

@@ -21,11 +21,13 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import find, ordered, parts, substitute, surface, unknown_hazards
 from cadlag.expressions.templates import shown
 from cadlag.numeric.binding import Values
+from cadlag.patience import bounded
 from cadlag.verification.claims import Claim, Equal, scalars
 from cadlag.verification.trial import atoms_at
 from cadlag.verification.verdict import Verdict
 
 
+@bounded("seeking a proof")
 def prove(claim: Claim, values: Values) -> Verdict:
     """True with a proof, or None: a normal form that is not visibly 0 refutes nothing."""
     whole = Stack(*map(plain, scalars(claim)), *(body for _, body in (() if claim.law is None else claim.law._table)))

@@ -22,6 +22,7 @@ from cadlag.expressions.derivatives import depends
 from cadlag.expressions.nodes import Count, Hazard, Total, t
 from cadlag.expressions.structure import ordered, parts, surface
 from cadlag.expressions.templates import Name, shown, shown_matrix
+from cadlag.patience import bounded
 from cadlag.processes.law import Law, increment, integrals
 
 
@@ -120,6 +121,7 @@ class Integrated(OnRows):
 
 
 @lru_cache(maxsize=256)
+@bounded("reading the law's form")
 def on_rows(
     law: Law, symbols: tuple[sp.Symbol, ...], functions: tuple[Any, ...], always: bool = False
 ) -> Compared | Integrated | None:

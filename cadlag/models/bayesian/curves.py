@@ -11,7 +11,7 @@ from cadlag.models.bands import Band
 from cadlag.models.bayesian.increments import Steps
 from cadlag.models.curves import Curves, _unwrapped, round_times
 from cadlag.models.intervals import require_level
-from cadlag.models.results import Estimate, Tabled, spoken
+from cadlag.models.results import Estimate, Tabled, quantile_name, spoken
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -121,8 +121,7 @@ class PosteriorCurve(Tabled):
 
         Any of the three that lies beyond the end is NaN.
         """
-        if np.ndim(p) or not 0 < p < 1:
-            raise ValueError(f"p is one number between 0 and 1, such as 0.5 for the median, and got {p!r}.")
+        name = quantile_name(p)
         shares = 1 - self._values if (self._values[:, 0] == 1).all() else self._values
         if not self._is_chance or shares[:, 0].any() or (np.diff(shares) < -_ROUNDING).any():
             raise ValueError("Quantiles are those of a chance that falls from 1 or rises from 0, and this is neither.")
@@ -133,7 +132,6 @@ class PosteriorCurve(Tabled):
             times[draw] = np.interp(p, shares[draw, step], knots[step])
         found = np.quantile(times, [0.5, (1 - require_level(level)) / 2, (1 + level) / 2], method="inverted_cdf")
         value, lower, upper = np.where(np.isfinite(found), found, np.nan)
-        name = "median" if p == 0.5 else f"quantile {p:g}"
         return Estimate(value, np.nan, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
 
     def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":

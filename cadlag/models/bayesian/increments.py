@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.data.columns import Array, widened
+from cadlag.data.columns import Array, as_times
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.models.bayesian.priors import ProcessPrior, Update
@@ -32,10 +32,7 @@ class Steps:
 
     def locate(self, times: Any, *, left: bool = False) -> tuple[Array, Array]:
         """For each time, the last knot that has been passed, and the share of the next step that has."""
-        try:
-            times = widened(times)
-        except (TypeError, ValueError):
-            raise TypeError(f"Times are numbers, and got {times!r}.") from None
+        times = as_times(times)
         if not (inside := times <= self.knots[-1] * (1 + TIME_TOLERANCE)).all():
             raise ValueError(
                 f"The posterior was drawn up to time {self.knots[-1]:g}, and is asked for {times[~inside].flat[0]:g}. "

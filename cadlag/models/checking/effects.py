@@ -10,11 +10,11 @@ import sympy as sp
 from cadlag.calculus.forms import is_multiplicative
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive, DataError
-from cadlag.models.checking.proportionality import require_draws
 from cadlag.models.curves import Curves
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import inverted
-from cadlag.models.predicting.errors import Errors, Gradients, normal_draws, thinned
+from cadlag.models.multipliers import normal_draws, require_draws
+from cadlag.models.predicting.errors import Errors, Gradients, thinned
 from cadlag.models.rowwise.atoms import BlockAtoms
 from cadlag.models.rowwise.comparisons import Comparisons
 

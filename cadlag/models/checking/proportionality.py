@@ -11,7 +11,8 @@ from cadlag.errors import CannotDerive
 from cadlag.models.checking.residuals import compared, of_events
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import spectrum
-from cadlag.models.predicting.errors import Errors, normal_draws, thinned
+from cadlag.models.multipliers import equivalent_parts, normal_draws, require_draws
+from cadlag.models.predicting.errors import Errors, thinned
 from cadlag.models.rowwise.blocks import Block, grouped
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.survival import NelsonAalen
@@ -124,12 +125,6 @@ def process_test(errors: Errors, statistic: Statistic, draws: int, seed: Any) ->
     )
 
 
-def require_draws(draws: int) -> int:
-    if not isinstance(draws, int | np.integer) or not 19 <= draws <= 1_000_000:
-        raise ValueError(f"draws is a whole number from 19 to 1,000,000, and got {draws!r}.")
-    return draws
-
-
 def _by_bin(problem: Comparisons, theta: Array, ends: Array) -> Any:
     """The growth of A up to each of the times."""
     cells = ((x, x.matrix(x.equations.slope, partial(x.at(theta).at, "cells"))) for x in problem._with_parameters)
@@ -141,12 +136,10 @@ Draws = Callable[[int, np.random.Generator], Array]
 
 def _event_draws(bins: Array, jumps: Array, weights: Array) -> Draws:
     """Sums of the events' jumps with normal multipliers, which within a bin are one normal vector."""
-    scale = np.sqrt(weights @ jumps**2) + 1e-300
-    parts = np.split(np.sqrt(weights)[:, None] * jumps / scale, np.flatnonzero(np.diff(bins)) + 1)
-    values, vectors = np.linalg.eigh([x.T @ x for x in parts])
-    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2) * scale
+    parts = np.split(np.sqrt(weights)[:, None] * jumps, np.flatnonzero(np.diff(bins)) + 1)
+    roots = equivalent_parts(np.array([x.T @ x for x in parts]))
     return lambda size, rng: np.cumsum(
-        (rng.standard_normal((len(roots), size, len(scale))) @ roots).swapaxes(0, 1), axis=1
+        (rng.standard_normal((len(roots), size, jumps.shape[1])) @ roots).swapaxes(0, 1), axis=1
     )
 
 

@@ -9,14 +9,14 @@ import attrs
 import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.data.columns import Array, widened
+from cadlag.data.columns import Array, as_times
 from cadlag.data.resampling import Resampler
 from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.models.curves import Curves, round_times
 from cadlag.models.intervals import require_level
-from cadlag.models.results import Estimate, Tabled
-from cadlag.replication import stream
+from cadlag.models.results import Estimate, Tabled, quantile_name
+from cadlag.replication import Key, replicate, stream
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,16 +57,18 @@ class Refits:
     root: int
     cluster: Hashable = None
 
+    def _refit(self, draw: Resampler, key: Key) -> Any:
+        try:
+            return self.fit(draw(stream(self.root, key)))
+        except DataError as error:
+            return error
+
     @cached_property
     def results(self) -> list[Any]:
-        draw = Resampler.of(self.data, self.cluster, None)
-        found, refusal = [], None
-        for k in range(self.draws):
-            sample = draw(stream(self.root, (k,)))
-            try:
-                found.append(self.fit(sample))
-            except DataError as error:
-                refusal = f"{k + 1 - len(found)} of {self.draws} bootstrap samples cannot be fitted. {error}"
+        task = partial(self._refit, Resampler.of(self.data, self.cluster, None))
+        outcomes = replicate(task, [(k,) for k in range(self.draws)], None, True, delay=5, leave=False)
+        found, errors = ([x for x in outcomes if isinstance(x, DataError) is failed] for failed in (False, True))
+        refusal = f"{len(errors)} of {self.draws} bootstrap samples cannot be fitted. {errors[-1]}" if errors else None
         if len(found) < self.draws / 2:
             raise DataError(refusal)
         if refusal is not None:
@@ -98,11 +100,11 @@ class HiddenCurve(Tabled):
     _reading: Callable[[Any], Steps] = attrs.field(default=_unchanged, kw_only=True)
 
     def __call__(self, times: Any) -> Any:
-        return self._steps(_as_times(times))[()]
+        return self._steps(as_times(times))[()]
 
     def bounds(self, times: Any) -> tuple[Any, Any]:
         """The least and the greatest value among the curves that fit as well. They are not confidence limits."""
-        late, early = self._steps(times := _as_times(times)), self._steps.early(times)
+        late, early = self._steps(times := as_times(times)), self._steps.early(times)
         return np.minimum(late, early), np.maximum(late, early)
 
     def is_unique(self, times: Any) -> Any:
@@ -114,7 +116,7 @@ class HiddenCurve(Tabled):
         return list(map(self._reading, self._refits.results))
 
     def _resampled(self, times: Any) -> Array:
-        return np.array([steps(_as_times(times)) for steps in self._replicates])
+        return np.array([steps(as_times(times)) for steps in self._replicates])
 
     def std_error(self, times: Any) -> Any:
         """The spread of the estimate over the bootstrap samples."""
@@ -141,9 +143,8 @@ class HiddenCurve(Tabled):
 
     def quantile(self, p: float, level: float | None = 0.95) -> Estimate:
         """The first time by which the share p has surely had the event, or NaN. ``level=None`` skips the bootstrap."""
-        if np.ndim(p) or not 0 < p < 1:
-            raise ValueError(f"p is one number between 0 and 1, such as 0.5 for the median, and got {p!r}.")
-        return self._estimate(partial(_quantile, p), "median" if p == 0.5 else f"quantile {p:g}", level)
+        name = quantile_name(p)
+        return self._estimate(partial(_quantile, p), name, level)
 
     def restricted_mean(self, tau: float, level: float | None = 0.95) -> Estimate:
         """The area under the curve from 0 to tau, with each step spread evenly over its interval."""
@@ -155,7 +156,7 @@ class HiddenCurve(Tabled):
         """The estimate and its bounds, by default at a few round times. A ``level`` adds the bootstrap's intervals."""
         import pandas as pd
 
-        times = round_times(self._end) if times is None else np.unique(_as_times(times))
+        times = round_times(self._end) if times is None else np.unique(as_times(times))
         columns = {"estimate": self(times), **dict(zip(("least", "greatest"), self.bounds(times), strict=True))}
         if level is not None:
             lower, upper = self.interval(times, level)
@@ -202,16 +203,6 @@ class HiddenCurves(Curves):
         from cadlag.models.hidden.plots import plot_hidden
 
         return plot_hidden(self, self.by, ax, level)
-
-
-def _as_times(times: Any) -> Array:
-    try:
-        found = widened(times)
-    except (TypeError, ValueError):
-        found = np.array(np.nan)
-    if np.isnan(found).any():
-        raise ValueError(f"Times are numbers, and got {times!r}.")
-    return found
 
 
 def _percentiles(values: Array, level: float) -> tuple[Any, Any]:

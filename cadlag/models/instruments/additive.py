@@ -17,7 +17,6 @@ from cadlag.expressions.nodes import Total, t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.checking.proportionality import require_draws
 from cadlag.models.curves import Curve
 from cadlag.models.hypotheses import TermTests, simulated
 from cadlag.models.instruments import equations
@@ -25,8 +24,9 @@ from cadlag.models.instruments.base import Instrumented, InstrumentedFit, as_tim
 from cadlag.models.instruments.recursion import Recursion
 from cadlag.models.instruments.strength import InstrumentStrength
 from cadlag.models.instruments.two_stage import TwoStages
+from cadlag.models.multipliers import normal_draws, require_draws
 from cadlag.models.predicting.curves import Followed, Predicted
-from cadlag.models.predicting.errors import Baselines, Errors, normal_draws, thinned
+from cadlag.models.predicting.errors import Baselines, Errors, thinned
 from cadlag.models.predicting.formulas import Running
 from cadlag.models.regression.additive import AalenAdditive
 from cadlag.models.regression.base import require_option

@@ -13,14 +13,14 @@ import sympy as sp
 
 from cadlag.data.columns import refuse
 from cadlag.data.history import EventHistory
+from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.reading import plain
 from cadlag.models.instruments import equations
 from cadlag.models.instruments.cohorts import Cohort
-from cadlag.models.instruments.equations import MEANS, Link
-from cadlag.models.instruments.means import Mean
 from cadlag.models.instruments.strength import InstrumentStrength
 from cadlag.models.intervals import require_level
+from cadlag.models.means import MEANS, Link, Mean
 from cadlag.models.regression.base import as_formula, require_option
 from cadlag.models.regression.terms import Terms
 from cadlag.models.results import Estimate, Tabled
@@ -96,7 +96,12 @@ class Instrumented:
         if link == "logistic":
             cure = 'Recode it, or pass instrument_model="linear".'
             refuse(is_other, f"Column {self.instrument!r} is not 0 or 1", cure, cohort.instrument)
-        return link, Mean.of(cohort.instrument, cohort.design, cohort.weights, link)
+        if not (mean := Mean.of(cohort.instrument, cohort.design, cohort.weights, link)).is_finite:
+            raise DataError(
+                "The covariates predict the instrument without error for some subjects, so its logistic model has "
+                'no solution. Merge rare levels, or pass instrument_model="linear".'
+            )
+        return link, mean
 
     def __repr__(self) -> str:
         fields = ((x, getattr(self, x.name)) for x in attrs.fields(type(self)))

@@ -18,8 +18,9 @@ from cadlag.expressions.process import Process
 from cadlag.models.instruments import equations
 from cadlag.models.instruments.base import Instrumented, InstrumentedFit, as_time, remarks_on_mean
 from cadlag.models.instruments.cohorts import Cohort
-from cadlag.models.instruments.equations import BASELINE, BETA, ETA, RESIDUAL, STRUCTURAL, X, evaluated, with_slopes
+from cadlag.models.instruments.equations import BASELINE, BETA, RESIDUAL, STRUCTURAL, X, evaluated, with_slopes
 from cadlag.models.instruments.strength import InstrumentStrength
+from cadlag.models.means import ETA
 from cadlag.models.regression.cox import Cox
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.regression.terms import require_independent

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, Literal
+from typing import Any
 
 import sympy as sp
 
@@ -13,20 +13,16 @@ from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import Jump, Left, Reciprocal, Stieltjes, Total
 from cadlag.expressions.reading import plain
 from cadlag.expressions.templates import shown
+from cadlag.models.means import ETA, MEANS, Link
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
-
-Link = Literal["linear", "logistic"]
 
 #: The exposure, the instrument, the instrument less its mean given the covariates, and those covariates.
 X, G, RESIDUAL, L = (plain(Covariate(name)) for name in ("X", "G", "Gc", "L"))
 N, Y, B = plain(CountingProcess("N")), plain(AtRisk(CountingProcess("N"))), plain(CumulativeHazard("B"))
-#: A linear predictor, the log hazard ratio, the working model's cumulative baseline, and the two sides of a ratio.
-ETA, BETA, BASELINE, TOP, BOTTOM = (
-    sp.Dummy(name, dummy_index=971, real=True) for name in ("eta", "beta", "A", "top", "bottom")
-)
+#: The log hazard ratio, the working model's cumulative baseline, and the two sides of a ratio.
+BETA, BASELINE, TOP, BOTTOM = (sp.Dummy(name, dummy_index=971, real=True) for name in ("beta", "A", "top", "bottom"))
 
-MEANS: dict[Link, sp.Expr] = {"linear": ETA, "logistic": 1 / (1 + sp.exp(-ETA))}
 RATIO = TOP / BOTTOM
 
 _WEIGHT = RESIDUAL * sp.exp(Left(B) * X) * Y

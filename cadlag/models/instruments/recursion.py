@@ -10,7 +10,7 @@ from cadlag.data.columns import Array
 from cadlag.expressions.nodes import Left
 from cadlag.models.instruments.cohorts import Cohort
 from cadlag.models.instruments.equations import ON_EVENT, ON_STEP, RESIDUAL, B, X, evaluated, with_slopes
-from cadlag.models.instruments.means import Mean
+from cadlag.models.means import Mean
 
 #: The most pairs of a subject and a time that are held at once, and the fewest times that are taken together.
 _BLOCK_SIZE, _FEWEST_TIMES = 1 << 16, 16

@@ -13,7 +13,7 @@ from cadlag.data.columns import Array
 from cadlag.errors import DataError
 from cadlag.models.instruments.cohorts import Cohort
 from cadlag.models.instruments.equations import ratio
-from cadlag.models.instruments.means import Mean
+from cadlag.models.means import Mean
 from cadlag.models.regression.additive import AalenAdditive
 from cadlag.replication import recorded_warnings
 

@@ -12,7 +12,7 @@ from cadlag.errors import ConvergenceWarning, DataError
 from cadlag.models.learning.folding import Folds
 from cadlag.models.learning.pasts import covariates_of
 from cadlag.models.learning.scikit import Scikit, design_of
-from cadlag.models.maximising import Point, climb
+from cadlag.models.means import Mean
 from cadlag.models.regression.base import as_formula
 from cadlag.models.regression.terms import Terms
 
@@ -40,8 +40,6 @@ def propensities(folds: Folds, model: Any, treatment: Hashable, is_treated: Arra
 
 
 def _one_fold(folds: Folds, model: Any, design: Array, is_treated: Array, k: int) -> Array:
-    from scipy.special import expit
-
     held = folds.rows(k)
     rows, target = np.delete(design, held, axis=0), np.delete(is_treated, held)
     if target.all() or not target.any():
@@ -49,13 +47,7 @@ def _one_fold(folds: Folds, model: Any, design: Array, is_treated: Array, k: int
     if isinstance(model, Scikit):
         return np.asarray(model._seeded(folds.seed(k))._clone().fit(rows, target).predict_proba(design[held])[:, 1])
     rows, new = (np.column_stack([np.ones(len(x)), x - rows.mean(axis=0)]) for x in (rows, design[held]))
-
-    def objective(theta: Array) -> Point:
-        chance = expit(odds := rows @ theta)
-        value = target @ odds - np.logaddexp(0, odds).sum()
-        return Point(theta, value, (target - chance) @ rows, rows.T * (chance * (1 - chance)) @ rows)
-
-    found = climb(objective, np.zeros(rows.shape[1], dtype=int), len(rows), objective(np.zeros(rows.shape[1])))
-    if not found.is_stationary or found.drifting.any():
+    mean = Mean.of(1.0 * target, rows, np.ones(len(rows)), "logistic")
+    if not mean.is_finite:
         warnings.warn("The covariates tell some subjects' treatment for certain.", ConvergenceWarning, stacklevel=2)
-    return np.asarray(expit(new @ found.point.theta))
+    return mean(new)

@@ -19,6 +19,7 @@ from cadlag.expressions.structure import parts
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.curves import round_times
 from cadlag.models.intervals import Transform, limits_around, normal_interval, require_level, require_transform
+from cadlag.models.multipliers import multiplied
 from cadlag.models.predicting.errors import TABLE_SIZE, thinned
 from cadlag.models.results import Tabled
 from cadlag.numeric.surfaces import Sheet, as_points
@@ -192,7 +193,9 @@ class Surface(Tabled):
         errors = np.linalg.norm(each, axis=0)
         if not (usable := errors > 1e-13).any():
             raise DataError(f"The standard error is 0 throughout {window}. A band needs events in its window.")
-        largest = abs(multiplied(each[:, usable] / errors[usable], draws, seed)).max(axis=1)
+        largest = abs(
+            np.vstack(list(multiplied(each[:, usable] / errors[usable], draws, np.random.default_rng(seed))))
+        ).max(axis=1)
         scale, (first, second) = require_transform(transform or self.estimator.transform), widened(window).tolist()
         critical = float(np.quantile(largest, require_level(level)))
         return SurfaceBand(self, (tuple(first), tuple(second)), level, scale, critical)
@@ -237,12 +240,6 @@ class Surface(Tabled):
         from cadlag.models.paired.plots import plot_surface
 
         return plot_surface(self, ax, kind, s, t, level)
-
-
-def multiplied(each: Array, draws: int, seed: Any) -> Array:
-    """Sums of the subjects' rows with standard normal multipliers: (draw, column)."""
-    rng, step = np.random.default_rng(seed), max(TABLE_SIZE // len(each), 1)
-    return np.vstack([rng.standard_normal((min(step, draws - k), len(each))) @ each for k in range(0, draws, step)])
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

@@ -20,7 +20,7 @@ from cadlag.expressions.structure import is_random, ordered
 from cadlag.expressions.templates import shown
 from cadlag.models.hypotheses import HypothesisTest, simulated
 from cadlag.models.intervals import normal_interval, require_level
-from cadlag.models.paired.dabrowska import multiplied
+from cadlag.models.multipliers import multiplied
 from cadlag.models.results import Tabled
 from cadlag.numeric.pairwise import hoeffding, row_sums
 from cadlag.numeric.rowwise.pointwise import pointwise
@@ -182,7 +182,8 @@ class UProcessFit(Tabled):
             raise DataError(
                 "The projection is 0 for every subject, so the kernel is degenerate and has no normal limit."
             )
-        return multiplied(self._projection / len(self._projection), require_count("draws", draws, 20), seed), usable
+        parts, rng = self._projection / len(self._projection), np.random.default_rng(seed)
+        return np.vstack(list(multiplied(parts, require_count("draws", draws, 20), rng))), usable
 
     def band(
         self, level: float = 0.95, *, draws: int = 2000, seed: int | np.random.Generator | None = 0

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.symbol import Str
 
-from cadlag.data.columns import Array, widened
+from cadlag.data.columns import Array, as_times, widened
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Step
@@ -19,7 +19,8 @@ from cadlag.expressions.templates import Name, shown
 from cadlag.models.curves import Curve
 from cadlag.models.estimator import Estimator
 from cadlag.models.intervals import Transform
-from cadlag.models.predicting.errors import Errors, Quantity, normal_draws, thinned
+from cadlag.models.multipliers import normal_draws
+from cadlag.models.predicting.errors import Errors, Quantity, thinned
 from cadlag.models.predicting.formulas import Summed, just_before
 from cadlag.models.results import Estimate
 from cadlag.numeric.grid import Grid
@@ -89,11 +90,8 @@ class _Values:
         return self.followed.at_risk._grid
 
     def _shaped(self, function: Callable[[Array], Array], times: Any) -> Any:
-        try:
-            asked = widened(times)
-        except (TypeError, ValueError):
-            raise TypeError(f"Times are numbers, and got {times!r}.") from None
-        if np.isnan(asked).any() or (np.isposinf(asked).any() and not self.quantity.is_step):
+        asked = as_times(times)
+        if np.isposinf(asked).any() and not self.quantity.is_step:
             raise ValueError(f"A curve is read at finite times, and got {times!r}.")
         values = function(asked.ravel()).reshape(asked.shape)
         return values.item() if values.ndim == 0 else values

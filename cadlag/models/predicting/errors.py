@@ -141,14 +141,6 @@ class Errors:
         return np.concatenate([np.zeros(0), *(sum((a * b).sum(axis=0) for a, b in pairs) for pairs in found)])
 
 
-def normal_draws(covariance: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Rows with this covariance, which is the law of a sum of influences with standard normal multipliers."""
-    scale = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    return np.asarray(rng.standard_normal((draws, len(values))) @ root * scale)
-
-
 def thinned(values: Array, most: int) -> Any:
     """At most so many of the values, evenly spaced, with the last among them."""
     return values[np.unique(np.linspace(len(values) - 1, 0, min(len(values), most)).round().astype(int))]

@@ -15,6 +15,7 @@ from cadlag.numeric.compiler import Given, compile_expression, separates
 from cadlag.numeric.own.compiler import compile_own
 from cadlag.numeric.smoothness import degree
 from cadlag.numeric.writer import Program
+from cadlag.patience import bounded
 
 
 def _can_run(x: sp.Expr) -> bool:
@@ -39,6 +40,7 @@ def _gains(x: sp.Expr) -> bool:
 
 
 @lru_cache(maxsize=1024)
+@bounded("compiling the formula")
 def divide_work(x: sp.Expr, eagerly: bool) -> tuple[Program, Program | None]:
     """The sweep's program and the timelines'. ``eagerly`` gives the timelines all that they can run."""
     require_current(x, "evaluate")
