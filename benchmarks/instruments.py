@@ -84,4 +84,4 @@ def structural_cox(rng, n=600, effect=-0.5):
 
 
 if __name__ == "__main__":
-    sys.exit(main({case.__name__: case for case in (confounded, adjusted, no_effect, clustered, structural_cox)}, 300))
+    sys.exit(main({case.__name__: case for case in (confounded, adjusted, no_effect, clustered, structural_cox)}, 500))

@@ -56,3 +56,11 @@ def test_the_api_page_lists_every_export():
     exported = {f"{module.__name__}.{name}" for module in MODULES for name in set(module.__all__) - SYMBOLS}
     listed = {x for x in re.findall(r":: (\S+)", page) if x.rpartition(".")[0] in (m.__name__ for m in MODULES)}
     assert listed == exported - {module.__name__ for module in MODULES}
+
+
+def test_the_extension_guide_names_every_module_that_knows_its_node():
+    root = Path(cl.__file__).parent
+    knowing = (x for x in root.rglob("*.py") if re.search(r"\bReached\b", x.read_text(encoding="utf-8")))
+    guide = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"(?m)^\| `([\w.]+)`", guide))
+    assert listed == {".".join(x.relative_to(root).with_suffix("").parts) for x in knowing}

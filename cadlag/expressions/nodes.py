@@ -4,6 +4,7 @@ A timed node's last argument is the time at which it is read. Its other argument
 bound there, as the variable of an integral is.
 """
 
+from functools import cached_property
 from typing import Any
 
 import sympy as sp
@@ -62,10 +63,15 @@ class Timed(Node):
     def at(self, time: sp.Expr) -> sp.Expr:
         return self.func(*self.args[:-1], time)
 
+    @cached_property
+    def _free(self) -> frozenset[sp.Basic]:
+        """Kept, since nested integrals share their parts and a fresh search of each would take exponential time."""
+        bound: frozenset[sp.Basic] = frozenset().union(*(arg.free_symbols for arg in self.args[:-1]))
+        return (bound - {t}).union(self.time.free_symbols)
+
     @property
     def free_symbols(self) -> set[sp.Basic]:
-        bound: set[sp.Basic] = set().union(*(arg.free_symbols for arg in self.args[:-1]))
-        return (bound - {t}).union(self.time.free_symbols)
+        return set(self._free)
 
     def _eval_subs(self, old: sp.Basic, new: sp.Basic) -> sp.Expr | None:
         return self.at(self.time._subs(old, new)) if old == t else None

@@ -1,6 +1,7 @@
 """Laws, and the two kinds of process that belong to one: compensators and martingales."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any, Self
 
 import attrs
@@ -141,7 +142,7 @@ class Law:
         for count, value in _by_component(compensators):
             if count.key in table:
                 raise ValueError(f"The law gives {text(count)} two compensators. Add them to make one.")
-            table[count.key] = _compensator(count, value)
+            table[count.key] = _compensator(count, plain(value), isinstance(value, Compensator))
         for key in component_keys(sp.Tuple(*table.values())):
             if key not in table:
                 raise ValueError(
@@ -239,16 +240,15 @@ def _by_component(compensators: Mapping[CountingProcess, Any]) -> Iterator[tuple
             yield plain(process), value
 
 
-def _compensator(count: Count, value: Any) -> sp.Expr:
-    if not isinstance(value, Compensator):
-        rate = plain(value)
-        if isinstance(rate, Hazard) or (isinstance(rate, Stieltjes) and isinstance(rate.integrator, Hazard)):
+@lru_cache(maxsize=1024)
+def _compensator(count: Count, body: sp.Expr, is_integrated: bool) -> sp.Expr:
+    if not is_integrated:
+        if isinstance(body, Hazard) or (isinstance(body, Stieltjes) and isinstance(body.integrator, Hazard)):
             raise ValueError(
-                f"A bare expression is an intensity, and {text(rate)} looks like a compensator. "
+                f"A bare expression is an intensity, and {text(body)} looks like a compensator. "
                 "Write Compensator(Y, against=A), or Compensator(expression) if it is the intensity."
             )
-        value = Compensator(rate)
-    body = plain(value)
+        body = plain(Compensator(body))
     for term in sp.Add.make_args(body):
         factor, node = term.as_independent(Stieltjes, as_Add=False)
         if not isinstance(node, Stieltjes):
