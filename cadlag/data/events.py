@@ -98,4 +98,4 @@ def _require_a_clear_code(name: Hashable, values: list[Any], position: Array, co
         )
     if set(values) <= {0, 1} and re.fullmatch(_INVERTED, str(folded(name))):
         message = f"Column {name!r} is read with 1, yes or True as the event, though its name suggests censoring."
-        warnings.warn(f"{message} Say which value is censoring, with censored=1 or censored=0.", stacklevel=4)
+        warnings.warn(f"{message} Say which value is censoring, with censored=1 or censored=0.", stacklevel=5)

@@ -12,9 +12,8 @@ import numpy as np
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag._tables import as_html
 from cadlag.data.columns import Array, as_codes, as_numbers, column_name, pick, read_columns, refuse, warn_of_twins
-from cadlag.data.events import event_codes, label_key, means_censoring
-from cadlag.data.roles import Rows
-from cadlag.data.transitions import refuse_subjects, require_paths, state_codes
+from cadlag.data.events import label_key, means_censoring
+from cadlag.data.transitions import refuse_subjects
 from cadlag.errors import DataError
 
 if TYPE_CHECKING:
@@ -24,14 +23,11 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 6
 
 
-def _is_dask(frame: Any) -> bool:
-    return type(frame).__module__.startswith("dask") and hasattr(frame, "columns")
+def _reader(frame: Any) -> Any:
+    from cadlag.data import assembling, partitions
 
-
-def _partitioned() -> Any:
-    from cadlag.data.partitions import Partitioned
-
-    return Partitioned
+    is_dask = type(frame).__module__.startswith("dask") and hasattr(frame, "columns")
+    return partitions.Partitioned if is_dask else assembling
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -117,46 +113,8 @@ class EventHistory:
             The sign that stands beside a censored time, such as the + of "6+" or the > of ">6".
         """
         roles = {"time": time, "event": event, "entry": entry, "weight": weight, "id": id}
-        if _is_dask(frame):
-            options = {"censored": censored, "causes": causes, "origin": origin, "unit": unit}
-            return _partitioned().of_events(frame, **roles, **options, censoring_mark=censoring_mark)  # type: ignore[no-any-return]
-        rows = Rows.of(frame, roles, ("entry", "time"), origin, unit, censoring_mark, optional=("event", "entry", "id"))
-        event, begin = rows.names["event"], rows.times.begin
-        if begin is not None and rows.subject is None and rows.times.has_origin and not begin.any():
-            begin = None  # as for durations, so that an event on the day of entry counts
-        if begin is not None:
-            refuse(
-                begin >= rows.times.end * (1 - TIME_TOLERANCE),
-                f"The entry {entry!r} is not before the time {time!r}",
-                "A row is at risk on (entry, time], so correct those rows or drop them.",
-            )
-        labels, code = event_codes(event, ~rows.marked if event is None else rows.columns[event], censored, causes)
-        refuse(
-            rows.marked & (code > 0),
-            f"Column {time!r} has the mark of censoring, and column {event!r} has an event,",
-            "Correct one of the two.",
-            rows.columns[rows.names["time"]],
-        )
-        history = cls._of(rows, labels, code, begin, event)
-        return history if rows.subject is None else history._joined(rows.names)
-
-    @classmethod
-    def _of(
-        cls, rows: Rows, causes: tuple[Any, ...], code: Array, entry: Array | None, event: Hashable, **states: Any
-    ) -> "EventHistory":
-        return cls(
-            *(causes, rows.times.end, code, entry, rows.weight, rows.subject, rows.columns, event),
-            id_name=rows.names["id"],
-            weight_name=rows.names["weight"],
-            roles=tuple(rows.names.values()),
-            span_names=(
-                rows.names.get("entry", rows.names.get("start")),
-                rows.names.get("time", rows.names.get("stop")),
-            ),
-            unit=rows.times.unit,
-            levels=rows.levels,
-            **states,
-        )
+        options = {"censored": censored, "causes": causes, "origin": origin, "unit": unit}
+        return _reader(frame).of_events(frame, roles, **options, censoring_mark=censoring_mark)  # type: ignore[no-any-return]
 
     @classmethod
     def from_times(cls, times: Sequence[float], until: float, *, marks: Sequence[Any] | None = None) -> "EventHistory":
@@ -197,26 +155,7 @@ class EventHistory:
         ``origin`` and ``unit`` are as in ``from_frame``.
         """
         roles = {"id": id, "start": start, "stop": stop, "source": source, "target": target, "weight": weight}
-        if _is_dask(frame):
-            return _partitioned().of_transitions(frame, graph, **roles, censored=censored, origin=origin, unit=unit)  # type: ignore[no-any-return]
-        rows = Rows.of(frame, roles, ("start", "stop"), origin, unit)
-        names, begin, end = rows.names, rows.times.begin, rows.times.end
-        assert begin is not None
-        subjects, sources, targets = (rows.columns[names[role]] for role in ("id", "source", "target"))
-        refuse_subjects(
-            begin >= end * (1 - TIME_TOLERANCE),
-            subjects,
-            lambda row: f"stops at {end[row]:g}, which is not after the start {begin[row]:g},",
-            "A subject makes at most one transition at a time: merge those rows, or separate their times.",
-        )
-        states, before, after = state_codes(sources, targets, censored, () if graph is None else graph.states)
-        pairs, code = as_codes(np.where(before == after, 0, 1 + before * len(states) + after))
-        edges = tuple((states[h], states[j]) for h, j in (divmod(pair - 1, len(states)) for pair in pairs if pair))
-        history = cls._of(rows, edges, code + (pairs[0] != 0), begin, target, states=tuple(states), source=before)
-        require_paths((begin, end), (before, after), history._previous_row, subjects, states)
-        if graph is not None:
-            history._require_graph(graph)
-        return history._joined(names | {"entry": start, "time": stop})
+        return _reader(frame).of_transitions(frame, roles, graph, censored=censored, origin=origin, unit=unit)  # type: ignore[no-any-return]
 
     def _require_graph(self, graph: Any) -> None:
         assert self._source is not None
@@ -298,34 +237,6 @@ class EventHistory:
         """Each row's state after its end."""
         targets = np.array([-1, *(self.states.index(x[1]) if isinstance(x, tuple) else -1 for x in self.causes)])
         return np.where(targets[self._code] >= 0, targets[self._code], self._source)  # type: ignore[arg-type]
-
-    def _joined(self, roles: dict[str, Any]) -> "EventHistory":
-        """This history with each subject's rows checked against each other, and given entries if they have none."""
-        previous = self._previous_row
-        later, ended = previous >= 0, self._time[previous]
-        subjects = self._columns[roles["id"]]
-        if self._weight is not None:
-            changed = later & (self._weight != self._weight[previous])
-            refuse(
-                changed, f"Column {roles['weight']!r} changes within a subject", "Give a subject one weight.", subjects
-            )
-        if self._entry is not None:
-            refuse(
-                later & (self._entry < ended * (1 - TIME_TOLERANCE)),
-                f"The rows of one subject of {roles['id']!r} overlap",
-                f"Let {roles['entry']!r} be at least the {roles['time']!r} of the row before.",
-                subjects,
-            )
-            return self
-        refuse(
-            later & (ended >= self._time * (1 - TIME_TOLERANCE)),
-            f"Column {roles['time']!r} repeats within a subject",
-            "A subject has at most one event at a time: merge those rows, or separate their times.",
-            self._time,
-        )
-        joined = attrs.evolve(self, entry=np.where(later, ended, -1.0))  # -1: observed from before time 0
-        vars(joined).update(_order=self._order, _previous_row=previous)
-        return joined
 
     @cached_property
     def _order(self) -> Array:

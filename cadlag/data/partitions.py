@@ -42,7 +42,8 @@ class Partitioned:
     _roles: tuple[Hashable, ...]
 
     @classmethod
-    def of_events(cls, frame: Any, **options: Any) -> "Partitioned":
+    def of_events(cls, frame: Any, roles: dict[str, Any], **options: Any) -> "Partitioned":
+        options |= roles
         names, causes = _names(frame, options), options.pop("causes")
         is_marked = options["censoring_mark"] is not None and "event" not in names and options["event"] == "event"
         outcomes = [] if options["event"] is None or is_marked else [_required(frame, options["event"], "event")]
@@ -59,7 +60,8 @@ class Partitioned:
         return cls(causes, (), counts.total(), frame, read, tuple(names.values()))._checked(names.get("weight"))
 
     @classmethod
-    def of_transitions(cls, frame: Any, graph: Any, **options: Any) -> "Partitioned":
+    def of_transitions(cls, frame: Any, roles: dict[str, Any], graph: Any, **options: Any) -> "Partitioned":
+        options |= roles
         names, ends = _names(frame, options), [_required(frame, options[x], x) for x in ("source", "target")]
         frame, counts = _scanned(frame, ends, names.get("id"))
         sources, targets = (np.array(x, dtype=object) for x in zip(*counts, strict=True))

@@ -152,7 +152,7 @@ def _warn_of_serial_dates(name: Hashable, begin: Array | None, kind: str) -> Non
         warnings.warn(
             f"Column {name!r} looks like a spreadsheet's dates, stored as numbers such as {begin[0]:g}. To count days "
             f"from each subject's entry pass origin={name!r}, and to keep these times pass origin=0.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -32,7 +32,7 @@ def state_codes(source: Array, target: Array, censored: Any, listed: Sequence[An
     censoring = tuple(words) if censored is None else (_spelt(censored, numeric),)
     if censored is None and not listed and 0 in set(targets) - set(sources):
         message = "The target 0 is read as a state. If it means censoring pass censored=0, and if not pass the graph."
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
     for code in set(censoring) & set(sources):
         raise DataError(f"{code!r} means censoring, and is also the source of a row. Name another code with censored=.")
     firsts: list[tuple[int, Any]] = []

@@ -4,9 +4,11 @@ from .bayesian.instruments import BayesianIV
 from .bayesian.multistate import BayesianMultistate
 from .bayesian.priors import BetaProcess, GammaProcess
 from .bridge import critical_value
+from .comparing.equal_hazards import EqualHazards
 from .comparing.gray import Gray
-from .comparing.log_rank import EqualHazards, LogRank, MaxCombo
+from .comparing.log_rank import LogRank
 from .comparing.martingale import MartingaleTest, OneSampleLogRank
+from .comparing.max_combo import MaxCombo
 from .comparing.means import MeanFunctionTest, RestrictedMeanTest
 from .curves import Curve, Curves
 from .estimator import Estimator

@@ -16,7 +16,7 @@ from cadlag.calculus.semiparametric import Ties
 from cadlag.data.columns import Array, column_name
 from cadlag.data.history import EventHistory
 from cadlag.data.intervals import IntervalData
-from cadlag.errors import CannotDerive, ConvergenceWarning
+from cadlag.errors import ConvergenceWarning
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import CovariateValue
 from cadlag.expressions.process import Process
@@ -26,15 +26,17 @@ from cadlag.models.checking import effects, proportionality, residuals
 from cadlag.models.curves import Curves
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.hidden.problems import OnIntervals
-from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, place_of, restrictions, solutions
+from cadlag.models.hypotheses import HypothesisTest, TermTests, place_of
 from cadlag.models.intervals import require_level
-from cadlag.models.maximising import Point, inverted
+from cadlag.models.judging import Solution
+from cadlag.models.maximising import inverted
 from cadlag.models.posing import pose, ties_remarks
 from cadlag.models.predicting import quantities
 from cadlag.models.predicting.errors import Errors
 from cadlag.models.predicting.subjects import Subject, as_table, factor_of, subjects_of
+from cadlag.models.restricting import test_restriction
 from cadlag.models.results import Tabled, spoken
-from cadlag.models.solving import Problem, Solution
+from cadlag.models.solving import Problem
 from cadlag.numeric.binding import by_symbol
 from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
@@ -43,8 +45,6 @@ from cadlag.renewal.kernel import MarkovRenewalKernel
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-_TESTS = ("likelihood ratio", "wald", "score")
 
 
 def fit(
@@ -359,35 +359,7 @@ class Fit(Tabled):
             By default "likelihood ratio", or "wald" for a robust fit and for one with no likelihood. The score test
             uses the score's predictable variation, or with atoms or Efron's rule the observed information.
         """
-        problem, theta = self._problem, self._theta
-        if not len(theta):
-            raise CannotDerive("The fit has no parameter to test. For an additive effect use test_no_effect().")
-        has_ratio = problem.has_objective and not self.robust
-        method = method or ("likelihood ratio" if has_ratio else "wald")
-        if method not in _TESTS:
-            raise ValueError(f"The tests are {_TESTS}, and got {method!r}.")
-        if method == "likelihood ratio" and not has_ratio:
-            raise CannotDerive(
-                'A robust fit, or one with no likelihood, has no likelihood ratio. Use "wald" or "score".'
-            )
-        matrix, right = restrictions(self._spelled_out(hypothesis), self._symbols, problem.names)
-        if method == "wald":
-            used = matrix.any(axis=0)
-            gap, spread = (
-                matrix @ theta - right,
-                matrix[:, used] @ self._covariance[np.ix_(used, used)] @ matrix[:, used].T,
-            )
-            if np.isnan(spread).any():
-                raise CannotDerive("A parameter of the hypothesis has no standard error. Use the likelihood ratio.")
-            return chi_squared(method, gap @ inverted(spread) @ gap, len(matrix))
-        null = self._restricted(matrix := matrix @ problem.reported, right)
-        if method == "likelihood ratio":
-            return chi_squared(method, max(2 * (self._solution.point.value - null.value), 0), len(matrix))
-        observed = not problem.has_objective or problem.ties in ("efron", "exact")
-        slope = null.information if observed else problem.expected(null.theta)
-        bread, covariance = self._sandwich(null.theta, slope, np.zeros(len(theta), dtype=bool))
-        gap = matrix @ bread @ null.gradient
-        return chi_squared(method, gap @ inverted(matrix @ covariance @ matrix.T) @ gap, len(matrix))
+        return test_restriction(self, hypothesis, method)
 
     def _spelled_out(self, hypothesis: Any) -> Any:
         """A name, or a list of names, as the mapping that sets those parameters or terms to 0."""
@@ -396,24 +368,6 @@ class Fit(Tabled):
             return hypothesis
         terms = {name: [self._symbols[k] for k in places] for name, places in self._terms.items()}
         return {key: 0 for name in names for key in terms.get(name, [name])}
-
-    def _restricted(self, matrix: Array, right: Array) -> Point:
-        problem, (base, directions, free) = self._problem, solutions(matrix, right)
-        pinned = ~directions.any(axis=1) & (problem.signs != 0)
-        for k in np.flatnonzero(pinned & (problem.signs * base <= 0)):
-            if base[k] != 0:
-                raise ValueError(f"The hypothesis puts {problem.names[k]} at {base[k]:g}, outside its declared range.")
-            warnings.warn(
-                f"The hypothesis puts {problem.names[k]} at its bound 0, where the chi-squared law does not hold. The "
-                "p-value is too large if the other parameters stay identified there, and unreliable if not.",
-                stacklevel=3,
-            )
-        given = np.where(self._solution.doubtful, np.nan, self._solution.theta)
-        found = problem.maximum(given, (base, directions, free))[0]
-        theta = base + directions @ found.point.theta
-        if not found.is_stationary or (problem.signs * theta < 0).any():
-            warnings.warn("The fit under the hypothesis did not converge.", ConvergenceWarning, stacklevel=3)
-        return problem.terms(theta)
 
     def diagnose(self) -> Diagnostics:
         """The residuals and checks of the fitted law."""

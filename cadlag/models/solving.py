@@ -1,6 +1,5 @@
-"""A law's estimating equations on given data: their values, their solution, and what is wrong with it if anything."""
+"""A law's estimating equations on given data: their values, and the search for their solution."""
 
-import itertools
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
@@ -19,7 +18,8 @@ from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import ClusterTotal, Count, Total
 from cadlag.expressions.structure import parts
 from cadlag.models.influence import independent_parts
-from cadlag.models.maximising import Maximum, Objective, Point, climb, inverted, search, spectrum
+from cadlag.models.judging import Solution, judged
+from cadlag.models.maximising import Maximum, Objective, Point, climb, inverted, search
 from cadlag.numeric.binding import Values
 from cadlag.processes.law import Law
 
@@ -32,30 +32,9 @@ if TYPE_CHECKING:
 _PILOT_ROWS = 2500
 
 
-@attrs.frozen(eq=False)
-class Solution:
-    #: The estimate, with the objective and A there.
-    point: Point
-    #: What is wrong, in sentences that name the parameters, and the parameters that have no standard error.
-    faults: tuple[str, ...]
-    doubtful: Array
-    #: The parameters that are held at a limit, and so count as known.
-    held: Array
-    #: The parameters and functions that are not identified, by their labels.
-    flat: tuple[Any, ...] = ()
-    #: What the reader should know, though nothing is wrong.
-    remarks: tuple[str, ...] = ()
-    #: The values that an iteration ends in, if the estimate is their mean.
-    cycle: Any = None
-
-    @property
-    def theta(self) -> Array:
-        return self.point.theta
-
-
 @attrs.frozen(eq=False, slots=False)
 class Problem:
-    """The search and its verdict. A subclass gives the values of the equations."""
+    """The search. A subclass gives the values of the equations."""
 
     law: Law
     symbols: tuple[sp.Symbol, ...]
@@ -307,92 +286,12 @@ class Problem:
             return attrs.evolve(found, decrement=0, step=0 * found.step)
         return found
 
-    def _flat(self, theta: Array) -> Array:
-        """The parameters that can move together without changing any intensity."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            matrix, sizes = self.expected(theta), self.sizes(theta)
-        if not np.isfinite(matrix).all():
-            return np.zeros(len(theta), dtype=bool)
-        values, vectors, _ = spectrum(matrix, sizes)
-        return np.asarray((vectors[:, abs(values) < 1e-11] ** 2).sum(axis=1) > 1e-6)
-
     def solve(self, given: Array) -> Solution:
-        solution = self._solve_parameters(given)
-        for labels, events, used in self.rank_losses(solution.theta):
-            names = ", ".join(map(str, labels))
-            if events and not used:
-                fault = f"Not identified: {names}. They are collinear at every event. Drop a term, or centre one."
-                solution = attrs.evolve(solution, faults=(*solution.faults, fault), flat=(*solution.flat, *labels))
-            elif events > used * (1 + 1e-9):
-                remark = (
-                    f"The design of {names} lacks full rank at {events - used:g} of {events:g} events, left out. The "
-                    f"first is at time {self.singular_times(solution.theta).min():g}."
-                )
-                solution = attrs.evolve(solution, remarks=(*solution.remarks, remark))
-        return solution
-
-    def _solve_parameters(self, given: Array) -> Solution:
-        if not len(given):
-            none, nothing = np.zeros(0, dtype=bool), Point(given, np.nan, given, np.zeros((0, 0)))
-            return Solution(self.terms(given) if self.has_objective else nothing, (), none, none)
-        found, blocked = self.maximum(given)
-        theta, signs, faults = found.point.theta, self.signs, []
-        flat = vanishing = runaway = np.zeros(len(theta), dtype=bool)
-
-        def note(chosen: Array, words: str) -> None:
-            if chosen.any():
-                faults.append(words.format(", ".join(itertools.compress(self.names, chosen))))
-
-        if not blocked and (not found.is_regular or found.curvature < 1e-5 or self._may_be_absorbed(found)):
-            flat = self._flat(theta if found.is_regular else self._ordinary(found))
-        if found.is_stationary:
-            vanishing = found.drifting & ~flat & (signs != 0) & (found.step < 0)
-            for k in np.flatnonzero(vanishing)[np.argsort(abs(found.step[vanishing] + 1))]:
-                flat = flat | (self._idle_without(k, theta) & ~flat[k])
-            vanishing, runaway = vanishing & ~flat, found.drifting & ~flat & ~vanishing
-            # The intercept of centred columns runs off with a coefficient, and the law's own intercept may not.
-            runaway &= abs(self.reported @ (found.units * found.step)) > 1e-3 * abs(found.units * found.step)
-        if not found.is_regular and found.is_stationary and not (flat | vanishing | runaway).any():
-            _, vectors, _ = spectrum(found.point.information)
-            flat = vectors[:, 0] ** 2 > 1e-4
-        note(flat, "Not identified: {}. Other values fit these data as well. Drop a term, or fix one with params=.")
-        note(vanishing, "At the bound 0: {}. There is no standard error there. Consider the law without that term.")
-        note(runaway, "Infinite estimate: {}. The fit keeps improving further out, as when a group has no events.")
-        unsettled = np.full(len(theta), not found.is_stationary)
-        if blocked:
-            note(
-                unsettled,
-                "Did not converge: {}. The best fit lies where an intensity turns negative or a chance passes 1.",
-            )
-        else:
-            note(
-                unsettled,
-                "Did not converge: {}. Centre any covariate that is far from 0, or pass start=.",
-            )
-        if self._kept.get(("inaccurate", found.point.information.tobytes())):
-            faults.append("An integral did not converge at the estimate. Look for an intensity that is unbounded.")
-        point = found.point if self.has_objective else self.terms(theta)
-        doubtful = flat | vanishing | runaway | unsettled
-        return Solution(point, tuple(faults), doubtful, vanishing, tuple(itertools.compress(self.names, flat)))
+        return judged(self, given)
 
     def _may_be_absorbed(self, found: Maximum) -> bool:
         """Whether the information of a parameter may be rounding alone, since a baseline takes all of it."""
         return self.has_baselines
-
-    def _ordinary(self, found: Maximum) -> Array:
-        """A point with no parameter far out, where being flat is a fault of the law and not of the estimate."""
-        theta = np.where(found.drifting, self.signs * 0.9 ** np.arange(1, len(self.signs) + 1), found.point.theta)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return theta if self.terms(theta).is_usable else found.point.theta
-
-    def _idle_without(self, place: int, theta: Array) -> Array:
-        """The other parameters that drop out of the law when this one is 0."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            there = self.terms(np.where(np.arange(len(theta)) == place, 0, theta))
-        return np.asarray((there.gradient == 0) & (np.diag(there.information) == 0) & (np.arange(len(theta)) != place))
 
     def independent(self, each: Array, cluster: Hashable) -> Array:
         """The subjects' rows as independent ones, whose outer products sum to a variance: one for each cluster."""

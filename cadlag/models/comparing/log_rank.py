@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache, partial
-from typing import Any, Literal
+from typing import Any
 
 import attrs
 import numpy as np
@@ -17,13 +17,12 @@ from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.limits import replace
 from cadlag.expressions.nodes import Total, t
-from cadlag.expressions.printing import subscript, text
+from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain, read
 from cadlag.expressions.structure import is_subject_level
 from cadlag.filtrations.filtration import require_predictable
 from cadlag.models.comparing.martingale import Specified, counted
-from cadlag.models.comparing.normal import chance_of_maximum
 from cadlag.models.comparing.scores import (
     GROUP,
     Scores,
@@ -32,21 +31,18 @@ from cadlag.models.comparing.scores import (
     grouped,
     in_group,
     pairs,
-    quadratic_form,
     within,
 )
 from cadlag.models.estimator import require_history, require_possible
-from cadlag.models.hypotheses import HypothesisTest
 from cadlag.models.partitioned.counting import risk_table
-from cadlag.processes.graphs import StateGraph
 from cadlag.processes.law import Compensator, Law
 from cadlag.processes.operations import integral, total
-from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard, require_transition
+from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard
 from cadlag.processes.products import ProductIntegral
 
 #: They stand for any two covariates, and for any two predictable weights that all subjects share.
-_G, _H = (plain(Covariate(name, varying=True)) for name in "GH")
-_K, _L = (sp.Function(name)(t) for name in "KL")
+G, H = (plain(Covariate(name, varying=True)) for name in "GH")
+K, L = (sp.Function(name)(t) for name in "KL")
 
 
 def weight_of(at_risk: Process, events: Process, weight: Any, rho: float, gamma: float, window: Any) -> Process:
@@ -66,7 +62,7 @@ def weight_of(at_risk: Process, events: Process, weight: Any, rho: float, gamma:
     return result
 
 
-def _with_weight(derivation: Derivation, weights: Mapping[sp.Expr, Process]) -> Derivation:
+def with_weight(derivation: Derivation, weights: Mapping[sp.Expr, Process]) -> Derivation:
     notation = derivation._notation
     for weight in weights.values():
         notation |= read(weight).notation
@@ -74,7 +70,7 @@ def _with_weight(derivation: Derivation, weights: Mapping[sp.Expr, Process]) -> 
 
 
 @attrs.frozen
-class _Family:
+class Family:
     """Z = Σ ∫ K (G − Ḡ) dN, where Ḡ is the mean of G in the risk set, under a hazard that all subjects share."""
 
     count: CountingProcess
@@ -96,7 +92,7 @@ class _Family:
     def bracket(self, first: tuple[sp.Expr, sp.Expr], second: tuple[sp.Expr, sp.Expr]) -> Process:
         return derive_bracket(self.score(*first)(t), self.score(*second)(t), self.law)
 
-    def in_memory(self, data: Any, test: "LogRank | MaxCombo", weights: Sequence[Process]) -> EventHistory:
+    def in_memory(self, data: Any, test: Any, weights: Sequence[Process]) -> EventHistory:
         """The history, or the risk-set table of one that is in partitions."""
         if not isinstance(data, Partitioned):
             return require_history(data)
@@ -119,12 +115,12 @@ class _Family:
 
 
 @lru_cache(maxsize=64)
-def _filled_in(family: _Family, cases: tuple[tuple[sp.Expr, sp.Expr], ...]) -> tuple[list[sp.Expr], ...]:
-    general, Y = plain(family.bracket((_K, _G), (_L, _H))), plain(AtRisk(family.count))
+def _filled_in(family: Family, cases: tuple[tuple[sp.Expr, sp.Expr], ...]) -> tuple[list[sp.Expr], ...]:
+    general, Y = plain(family.bracket((K, G), (L, H))), plain(AtRisk(family.count))
 
     def covariance(first: tuple[sp.Expr, sp.Expr], second: tuple[sp.Expr, sp.Expr]) -> sp.Expr:
-        apart = {Total(Y * _G * _H): sp.S.Zero} if first[1] != second[1] else {}  # two groups share no subject
-        return replace(general.xreplace(apart), {_K: first[0], _G: first[1], _L: second[0], _H: second[1]})
+        apart = {Total(Y * G * H): sp.S.Zero} if first[1] != second[1] else {}  # two groups share no subject
+        return replace(general.xreplace(apart), {K: first[0], G: first[1], L: second[0], H: second[1]})
 
     return [plain(family.score(*case)) for case in cases], [covariance(*pair) for pair in pairs(cases)]
 
@@ -171,8 +167,8 @@ class LogRank(Specified):
         self._weight  # noqa: B018
 
     @property
-    def _family(self) -> _Family:
-        return _Family(counted(self.event, self.weight))
+    def _family(self) -> Family:
+        return Family(counted(self.event, self.weight))
 
     @property
     def _weight(self) -> Process:
@@ -187,13 +183,13 @@ class LogRank(Specified):
     @property
     def expression(self) -> Process:
         """The score of the group with the indicator G."""
-        return self._family.score(self._weight(t), _G).named("Z")
+        return self._family.score(self._weight(t), G).named("Z")
 
     @property
     def variance(self) -> Process:
         """Its estimated variance."""
-        general, weight = self._family.bracket((_K, _G), (_K, _G)), self._weight
-        return Process._of(replace(plain(general), {_K: plain(weight)}), _with_weight(general.derivation, {_K: weight}))
+        general, weight = self._family.bracket((K, G), (K, G)), self._weight
+        return Process._of(replace(plain(general), {K: plain(weight)}), with_weight(general.derivation, {K: weight}))
 
     def test(self, history: EventHistory) -> ScoreTest:
         """The test on these data."""
@@ -227,180 +223,3 @@ class LogRank(Specified):
             )
         numbers = np.array([doses[label] for label in labels], dtype=float)
         return np.asarray((numbers - numbers.mean())[codes])
-
-
-@attrs.frozen(eq=False, repr=False)
-class MaxComboResult(ScoreTest):
-    """A ``ScoreTest`` with a row for each weight. The scores are those of the second group."""
-
-    @property
-    def components(self) -> Any:
-        """The standardised score of each weight."""
-        return self.table["z"]
-
-
-@attrs.frozen
-class MaxCombo(Specified):
-    """Compares two groups by the largest of several standardised log-rank scores, for hazards that may cross.
-
-    The p-value is from their joint normal law, which may be singular: the weight (0, 0) is the sum of (1, 0) and
-    (0, 1). It is computed by quadrature, to about a relative 1e-4.
-
-    Parameters
-    ----------
-    weights
-        Pairs (rho, gamma) for Fleming and Harrington's weights, or any weights that ``LogRank`` takes.
-    alternative
-        "greater" or "less" for a second group whose hazard is so, or "two-sided".
-    by, strata, event, cluster
-        As for ``LogRank``.
-    """
-
-    by: Hashable
-    weights: tuple[Any, ...] = attrs.field(
-        default=((0, 0), (1, 0), (0, 1), (1, 1)),
-        converter=frozen,
-    )
-    alternative: Literal["two-sided", "greater", "less"] = attrs.field(default="two-sided", kw_only=True)
-    strata: Any = attrs.field(default=None, kw_only=True, converter=frozen)
-    event: Any = attrs.field(default=None, kw_only=True)
-    cluster: Hashable = attrs.field(default=None, kw_only=True)
-
-    def __attrs_post_init__(self) -> None:
-        if self.alternative not in ("two-sided", "greater", "less"):
-            raise ValueError(f'The alternative is "two-sided", "greater" or "less", and got {self.alternative!r}.')
-        if not self._weights:
-            raise ValueError("weights is empty. Give pairs (rho, gamma), such as [(0, 0), (0, 1)].")
-
-    @property
-    def _family(self) -> _Family:
-        return _Family(counted(self.event, *self.weights))
-
-    @property
-    def _weights(self) -> list[Process]:
-        Y, N = total(AtRisk(self._family.count)), total(self._family.count)
-        powers = (x if isinstance(x, tuple) else (0, 0) for x in self.weights)
-        return [
-            weight_of(Y, N, 1 if isinstance(x, tuple) else x, rho, gamma, None)
-            for x, (rho, gamma) in zip(self.weights, powers, strict=True)
-        ]
-
-    @property
-    def law(self) -> Law:
-        """The hypothesis: one hazard, which may have atoms."""
-        return self._family.law
-
-    @property
-    def expression(self) -> Process:
-        """The score for a weight K, of the group with the indicator G."""
-        return self._family.score(_K, _G).named("Z")
-
-    @property
-    def variance(self) -> Process:
-        """The estimated covariance of the scores for two weights, K and L."""
-        return self._family.bracket((_K, _G), (_L, _G))
-
-    def test(self, history: EventHistory) -> MaxComboResult:
-        """The test on these data."""
-        import pandas as pd
-
-        labels, history = grouped(self._family.in_memory(history, self, self._weights), self.by)
-        if len(labels) != 2:
-            raise DataError(f"MaxCombo compares two groups, and column {self.by!r} has {labels}. Use LogRank for more.")
-        cases = [(plain(weight), in_group(1)) for weight in self._weights]
-        scores, covariance, _ = found = self._family.scores(history, cases, self.strata, self.cluster)
-        quadratic_form("MaxCombo", scores, covariance)  # which refuses scores with no variance
-        errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-        kept = np.flatnonzero(errors > 0)
-        z = scores[kept] / errors[kept]
-        largest = float({"two-sided": abs(z), "greater": z, "less": -z}[self.alternative].max())
-        correlation = covariance[np.ix_(kept, kept)] / np.outer(errors[kept], errors[kept])
-        p_value = chance_of_maximum(correlation, largest, self.alternative == "two-sided")
-        test = HypothesisTest("", largest, None, p_value)
-        names = pd.Index([x if isinstance(x, str) else repr(x) for x in self.weights], name="weight")
-        return MaxComboResult.of("MaxCombo", found, names, self.derivation, test=test)
-
-
-@attrs.frozen
-class EqualHazards(Specified):
-    """Tests that two transitions have one hazard, by Z = ∫ K (Y₁ dN₂ − Y₂ dN₁)/(Y₁ + Y₂), under a Markov law.
-
-    For the deaths of the well and of the ill, it is the test of non-differential mortality. Z is positive if the
-    second hazard is the greater. The other arguments are as for ``LogRank``.
-
-    Parameters
-    ----------
-    first, second
-        The transitions, each as (source, target).
-    """
-
-    first: tuple[Any, Any] = attrs.field(converter=require_transition)
-    second: tuple[Any, Any] = attrs.field(converter=require_transition)
-    strata: Any = attrs.field(default=None, kw_only=True, converter=frozen)
-    rho: float = attrs.field(default=0, kw_only=True)
-    gamma: float = attrs.field(default=0, kw_only=True)
-    weight: Any = attrs.field(default=1, kw_only=True)
-    window: tuple[float, float] | None = attrs.field(default=None, kw_only=True)
-    cluster: Hashable = attrs.field(default=None, kw_only=True)
-    #: The other transitions of the data.
-    _others: tuple[Any, ...] = attrs.field(default=(), kw_only=True, repr=False)
-
-    def __attrs_post_init__(self) -> None:
-        if self.first == self.second:
-            raise ValueError(f"Both transitions are {self.first!r}. Give two that differ.")
-        self._weight  # noqa: B018
-
-    @property
-    def _graph(self) -> StateGraph:
-        return _sharing(self.first, self.second, self._others)
-
-    @property
-    def _totals(self) -> list[Process]:
-        graph, edges = self._graph, (self.first, self.second)
-        return [*(total(graph.at_risk[edge[0]]) for edge in edges), *(total(graph.counts[edge]) for edge in edges)]
-
-    @property
-    def _weight(self) -> Process:
-        Y1, Y2, N1, N2 = self._totals
-        return weight_of(Y1 + Y2, N1 + N2, self.weight, self.rho, self.gamma, self.window)
-
-    def _score(self, weight: Any) -> Process:
-        Y1, Y2, N1, N2 = self._totals
-        return integral(weight, N2) - integral(weight * (Y2 / (Y1 + Y2)), N1 + N2)  # type: ignore[no-any-return]
-
-    @property
-    def law(self) -> Law:
-        """The hypothesis: the two transitions share the hazard A."""
-        return self._graph.law
-
-    @property
-    def expression(self) -> Process:
-        """Z."""
-        return self._score(self._weight).named("Z")
-
-    @property
-    def variance(self) -> Process:
-        """Its estimated variance."""
-        general, weight = derive_bracket(self._score(_K)(t), self._score(_K)(t), self.law), self._weight
-        return Process._of(replace(plain(general), {_K: plain(weight)}), _with_weight(general.derivation, {_K: weight}))
-
-    def test(self, history: EventHistory) -> ScoreTest:
-        """The test on paths through states, or on data with causes, which leave the state "event-free"."""
-        import pandas as pd
-
-        paths, edges = require_history(history)._as_paths(None), (self.first, self.second)
-        for state in (x for edge in edges for x in edge if x not in paths.states):
-            raise DataError(f"The data have the states {list(paths.states)}, and none is {state!r}. Correct the name.")
-        whole = attrs.evolve(self, others=tuple(edge for edge in paths.causes if edge not in edges))
-        covariances = [plain(whole.variance)] if self.cluster is None else None
-        observed = [plain(integral(whole._weight, N)) for N in whole._totals[2:]]
-        score = -plain(whole.expression)
-        found = Scores(paths, [score], covariances, observed, None, self.strata, self.cluster, is_closed=True)
-        labels = pd.Index([" → ".join(map(str, edge)) for edge in edges], name="transition")
-        return ScoreTest.of("equal-hazards", found, labels, whole.derivation, found.counts())
-
-
-@lru_cache(maxsize=64)
-def _sharing(first: Any, second: Any, others: tuple[Any, ...]) -> StateGraph:
-    own = {edge: CumulativeHazard(f"A_{subscript(edge)}") for edge in others}
-    return StateGraph(dict.fromkeys((first, second), CumulativeHazard("A")) | own)

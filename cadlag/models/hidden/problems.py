@@ -23,11 +23,12 @@ from cadlag.expressions.templates import shown
 from cadlag.models.hidden.curves import HiddenCurve, HiddenCurves, Refits, Steps
 from cadlag.models.hidden.hazards import Hazards, Jet, Rate
 from cadlag.models.hidden.masses import Certificate, Places
+from cadlag.models.judging import Solution
 from cadlag.models.maximising import Point
 from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Formula, Lowered
 from cadlag.models.predicting.subjects import Subject, stratum_label
-from cadlag.models.solving import Problem, Solution
+from cadlag.models.solving import Problem
 from cadlag.numeric.covers import Ranges
 from cadlag.numeric.mixtures import Maximised, Mixture
 from cadlag.numeric.rowwise.pointwise import pointwise

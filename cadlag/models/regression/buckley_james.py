@@ -19,6 +19,7 @@ from cadlag.expressions.nodes import Count, t
 from cadlag.expressions.reading import plain
 from cadlag.expressions.templates import Name, shown
 from cadlag.models.diagnostics import Diagnostics
+from cadlag.models.judging import Solution
 from cadlag.models.maximising import Point, spectrum
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Baselines, Errors, Gradients, Quantity
@@ -27,7 +28,7 @@ from cadlag.models.predicting.subjects import Subject
 from cadlag.models.regression.base import Regression, as_formula, one_event
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
-from cadlag.models.solving import Problem, Solution
+from cadlag.models.solving import Problem
 from cadlag.models.survival import KaplanMeier
 from cadlag.numeric.binding import Values
 from cadlag.numeric.grid import Grid

@@ -21,6 +21,7 @@ from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Column, Count, LinearPredictor
 from cadlag.expressions.templates import Name, shown
 from cadlag.models.diagnostics import Diagnostics
+from cadlag.models.judging import Solution
 from cadlag.models.maximising import Point
 from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Formula, Running
@@ -29,7 +30,7 @@ from cadlag.models.regression.fields import Field
 from cadlag.models.rowwise.blocks import Block
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.rowwise.curves import baseline_curves
-from cadlag.models.solving import Problem, Solution
+from cadlag.models.solving import Problem
 from cadlag.numeric.rowwise.contraction import Contraction, step
 from cadlag.numeric.rowwise.pointwise import pointwise
 
