@@ -3,13 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs studies benchmark
+.PHONY: demo test oldest lint docs studies benchmark
 
 demo: $(VENV)/.has-core
 	$(BIN)/python -m cadlag
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+
+# The tests, with every dependency at the least version that pyproject.toml allows. That needs Python 3.11 or 3.12.
+oldest: VENV = .venv-oldest
+oldest:
+	mkdir -p $(VENV)
+	grep -oE '"[a-z-]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/^"//; s/\[.*\]//; s/>=/==/' | grep -v hatchling > $(VENV)/least.txt
+	PIP_CONSTRAINT=$(VENV)/least.txt $(MAKE) VENV=$(VENV) test
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
