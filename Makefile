@@ -46,6 +46,7 @@ benchmark: VENV = .venv-benchmark
 benchmark:
 	$(MAKE) VENV=$(VENV) $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/growth.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cadlag needs Python 3.11 or newer: run make PYTHON=python3.11")'
