@@ -86,6 +86,7 @@ def kaplan_meier():
     for name, value in {"cadlag": own, **seconds}.items():
         yield f"Kaplan–Meier, {name} {version(name)}, s", value, None
     yield "Kaplan–Meier over the fastest peer", own / min(seconds.values()), 0.2
+    yield "Kaplan–Meier over one argsort", best_of(15, ours) / best_of(15, frame["time"].to_numpy().argsort), None
     yield "Kaplan–Meier, peak MB beyond the input", peak_megabytes(ours), 300
 
 
@@ -137,8 +138,12 @@ def hawkes():
     def by_tick():
         SimuHawkesExpKernels([[0.5]], [[1.6]], baseline=[0.5], end_time=1e6, seed=1, verbose=False).simulate()
 
+    program = f"import cadlag as cl; cl.simulate(cl.zoo.hawkes(), {truth}, until=1e6, seed=1)"
     with tempfile.TemporaryDirectory() as os.environ["CADLAG_CACHE_DIR"]:
-        yield "Hawkes simulation, first call with compiling, s", best_of(1, partial(simulated, 1e6)), None
+        for words in ("the first on a machine", "the second"):
+            process = partial(subprocess.run, [sys.executable, "-c", program], check=True)
+            yield f"Hawkes simulation, a whole process, {words}, s", best_of(1, process), None
+        simulated(1e6)
     by_book = partial(hawkesbook.exp_simulate_by_thinning, np.array([0.5, 0.8, 1.6]), 1e6)
     own, tick, book = (best_of(9, run) for run in (partial(simulated, 1e6), by_tick, by_book))
     for name, value in {"cadlag": own, "tick": tick, "hawkesbook": book}.items():

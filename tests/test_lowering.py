@@ -185,3 +185,19 @@ def test_params_may_name_any_unknown_of_the_law():
 @pytest.mark.parametrize("rate", [-0.5, 0.5])
 def test_a_float_in_an_exponent_stays_in_range(rate):
     assert cl.lower(sp.exp(rate * (t - 1851)))()(1853) == pytest.approx(np.exp(2 * rate))
+
+
+@pytest.mark.parametrize("digits", [1, 7, 15])
+def test_a_long_sample_sorted_with_its_codes_has_the_curve_of_one_sorted_by_rows(digits):
+    rng = np.random.default_rng(digits)
+    times = rng.exponential(size=30_000).round(digits)
+    times[:200], times[200:205] = times[205:405] * (1 + 3e-13), 0
+    table = {"time": times, "event": (rng.random(30_000) < 0.7) | (times == times.max()), "one": np.ones(30_000)}
+    ranked, ordered = (
+        cl.models.KaplanMeier().fit(cl.EventHistory.from_frame(table, weight=weight)) for weight in (None, "one")
+    )
+    assert [x._path._grid.ranking is None for x in (ranked, ordered)] == [False, True]
+    np.testing.assert_array_equal(ranked.to_frame(), ordered.to_frame())
+    assert (ranked(times.max()), ranked.at_risk(1)) == (0, (times >= 1).sum())
+    by_row = ranked.influence(1) - ordered.influence(1)
+    assert abs(by_row).max() < 1e-15

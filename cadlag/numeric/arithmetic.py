@@ -52,22 +52,24 @@ class Floats:
             return product
         return np.where(reduce(np.logical_or, (np.equal(factor, 0) for factor in factors)), 0, product)
 
-    def cancel(self, *terms: Any, tolerance: float = _ROUNDING) -> Any:
+    def cancel(self, *terms: Any, less: Any = None, tolerance: float = _ROUNDING) -> Any:
         """A sum that is exactly 0 wherever its terms cancel to within rounding, so that x/0 = 0 can apply."""
-        whole = np.asarray(sum(terms[1:], terms[0] if len(terms) > 1 else terms[0] + 0.0), dtype=float)
         # Where the terms cancel, the last is about as large as the others together, so it need not be measured.
+        others = terms if less is not None else terms[:-1] or (0,)
+        start = sum(others[1:], others[0])
+        whole = np.asarray(start + terms[-1] if less is None else start - less, dtype=float)
         if whole.ndim == 1 and len(whole) > _LONG:  # only the few sums that are small beside every term are measured
-            bound = tolerance * np.max([abs(end(x)) for x in terms[:-1] or (0,) for end in (np.max, np.min)])
+            bound = tolerance * np.max([abs(end(x)) for x in others for end in (np.max, np.min)])
             near = np.flatnonzero(~((whole >= bound) | (whole <= -bound)))
-            sizes = (abs(np.broadcast_to(x, whole.shape)[near]) for x in terms[:-1] or (0,))
+            sizes = (abs(np.broadcast_to(x, whole.shape)[near]) for x in others)
             whole[near[abs(whole[near]) < tolerance * reduce(np.maximum, sizes)]] = 0
         else:
-            whole[abs(whole) < tolerance * reduce(np.maximum, map(abs, terms[:-1] or (0,)))] = 0
+            whole[abs(whole) < tolerance * reduce(np.maximum, map(abs, others))] = 0
         return whole
 
-    def gap(self, *terms: Any) -> Any:
+    def gap(self, *terms: Any, less: Any = None) -> Any:
         """The two sides of a condition, subtracted. Times that count as one are equal."""
-        return self.cancel(*terms, tolerance=TIME_TOLERANCE)
+        return self.cancel(*terms, less=less, tolerance=TIME_TOLERANCE)
 
     def choose(self, condition: Any, then: Any, otherwise: Any) -> Any:
         return np.where(
@@ -100,8 +102,8 @@ class Fractions(Floats):
     def divide(self, top: Any, bottom: Any) -> Any:
         return np.frompyfunc(lambda a, b: Fraction(0) if b == 0 else Fraction(1) * a / b, 2, 1)(top, bottom)
 
-    def cancel(self, *terms: Any, tolerance: float = 0) -> Any:
-        return sum(terms[1:], terms[0])
+    def cancel(self, *terms: Any, less: Any = None, tolerance: float = 0) -> Any:
+        return sum(terms[1:], terms[0]) - (0 if less is None else less)
 
     def function(self, function: Any) -> Callable[..., Any]:
         def of_numbers(*args: Any) -> Any:

@@ -238,9 +238,10 @@ class Writer:
         signs = {term.is_nonnegative for term in sp.Add.make_args(x)}
         if not x.is_Add or signs == {True}:
             return self._value(x, scope, inside)
-        return self._assign(
-            scope, "difference", f"{call}({', '.join(self._value(term, scope, inside) for term in x.args)})"
-        )
+        less = next((term for term in x.args if term.is_Mul and term.as_coeff_Mul()[0] == -1), None)
+        terms = [self._value(term, scope, inside) for term in x.args if term is not less]
+        terms += [] if less is None else [f"less={self._value(-less, scope, inside)}"]
+        return self._assign(scope, "difference", f"{call}({', '.join(terms)})")
 
     def _product(self, x: sp.Expr, scope: Scope, inside: bool) -> str:
         number, rest = x.as_coeff_Mul()
