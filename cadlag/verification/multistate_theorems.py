@@ -128,6 +128,13 @@ def aalen_johansen(graph: StateGraph) -> Iterator[Theorem]:
         Equal(competing[origin, origin], sp.Mul(*(ProductIntegral(-hazard)(t) for hazard in exits.values())), law),
         "Tied causes share one factor, so the curves of the single causes do not multiply to it.",
     )
+    first_exit = graph.edges[0]
+    yield Theorem(
+        "cumulative incidence",
+        Equal(competing[first_exit], integral(competing[origin, origin].left, exits[first_exit]), law),
+        Equal(competing[first_exit], integral(competing[origin, origin], exits[first_exit]), law),
+        "An exit is open to those who were free of all causes just before it.",
+    )
     yield Theorem(
         "incidences sum to one",
         Equal(S_hat + sum(integral(S_hat.left, hazard) for hazard in exits.values()), 1, law),

@@ -18,6 +18,7 @@ from cadlag.verification.claims import Equal, IsMartingale, Theorem
 from cadlag.verification.finite_theorems import hidden_times, pairs, u_statistics
 from cadlag.verification.likelihood_theorems import likelihoods
 from cadlag.verification.multistate_theorems import aalen_johansen, markov, scalar_products
+from cadlag.verification.regression_theorems import additive, comparisons, completed_times, cox
 from cadlag.verification.validation_theorems import out_of_fold_identity, out_of_fold_residual
 
 
@@ -33,6 +34,10 @@ def catalogue(graph: StateGraph | None = None) -> Mapping[str, Theorem]:
         _martingales(),
         _pathwise(),
         _estimators(),
+        comparisons(),
+        cox(),
+        additive(),
+        completed_times(),
         likelihoods(),
         out_of_fold_residual(),
         scalar_products(),
@@ -82,6 +87,13 @@ def _martingales() -> Iterator[Theorem]:
         IsMartingale(M1 * M2 + integral(Lambda1.jump, Lambda2), rivals),
         IsMartingale(M1 * M2, rivals),
         "At a shared atom one cause excludes the other.",
+    )
+    crossed = integral(Lambda1.jump, Lambda2) - integral(Lambda1.jump, marked[2]) - integral(Lambda2.jump, marked[1])
+    yield Theorem(
+        "optional covariation of two integrals",
+        Equal(optional_variation(integral(t, M1), integral(1 + t, M2)), integral(t * (1 + t), crossed), rivals),
+        Equal(optional_variation(integral(t, M1), integral(1 + t, M2)), 0, rivals),
+        "Two causes never jump together, but at a shared atom their martingales do.",
     )
     H = 1 + t + M.left
     yield Theorem(
