@@ -37,6 +37,7 @@ studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/instruments.py
 	$(BIN)/python benchmarks/bayesian.py
 	$(BIN)/python benchmarks/cluster.py
+	$(BIN)/python benchmarks/paper.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/laws.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_random_expressions.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_verification.py -k theorem
