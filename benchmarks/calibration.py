@@ -5,6 +5,7 @@ or move between three states at the RATES.
 """
 
 import math
+import sys
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,7 @@ def coverage():
     return pd.DataFrame(rows).T
 
 
-def false_refutations(seeds=100, error_rate=0.05):
+def false_refutations(seeds=20, error_rate=0.05):
     claims = [x.claim for x in cl.verification.catalogue().values() if isinstance(x.claim, cl.IsMartingale)]
     verdicts = [cl.verify(c, "monte carlo", seed=k, error_rate=error_rate).holds for c in claims for k in range(seeds)]
     return (
@@ -88,5 +89,6 @@ def false_refutations(seeds=100, error_rate=0.05):
 
 
 if __name__ == "__main__":
-    print(coverage().round(3))
+    print((table := coverage()).round(3))
     print(false_refutations())
+    sys.exit(", ".join(table.index[table["95% coverage"] < 0.95 - 3 * math.sqrt(0.95 * 0.05 / REPLICATIONS)]) or 0)

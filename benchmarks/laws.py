@@ -1,6 +1,7 @@
 """Simulate and then fit: do the intervals cover, and do the tests hold their size? The zoo's cases are the tests'."""
 
 import itertools
+import sys
 import warnings
 
 import numpy as np
@@ -60,5 +61,9 @@ if __name__ == "__main__":
     cases = {name: zoo_case(*case) for name, case in CASES.items()}
     cases |= {name: semiparametric_case(rate) for name, rate in SEMIPARAMETRIC.items()}
     cases["robust, with a frailty left out"] = semiparametric_case(alpha(t) * sp.exp(beta * Z), Gamma("W", 1, 1))
+    failed = []
     for name, rows in cases.items():
-        print(f"{name:32}", pd.DataFrame(itertools.islice(rows, FEWER.get(name))).mean().round(3).to_dict(), flush=True)
+        table = pd.DataFrame(itertools.islice(rows, FEWER.get(name)))
+        print(f"{name:32}", table.mean().round(3).to_dict(), flush=True)
+        failed += [name] * bool((table.filter(like="coverage").mean() < 0.95 - 3 * np.sqrt(0.0475 / len(table))).any())
+    sys.exit(", ".join(failed) or 0)
