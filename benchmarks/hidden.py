@@ -127,6 +127,16 @@ def power(rng):
         yield f"{name} rejects", {"estimate": 1 - found["covers"], "covers": True}
 
 
+def fitted_margins(rng):
+    """A shared covariate with three values adds to the dependence, unless the margins allow for it."""
+    z = rng.integers(3, size=300)
+    hidden = -np.log(models.Copula("clayton").sample({"theta": 2}, 300, seed=rng)).T * np.exp(-z)
+    end, names = rng.exponential(2, hidden.shape), ("time1", "time2", "event1", "event2")
+    data = cl.PairedData.from_frame(dict(zip(names, (*np.minimum(hidden, end), *(hidden <= end)), strict=True), z=z))
+    for margin in (models.Cox("z"), models.ParametricHazards("z")):
+        yield f"θ, {type(margin).__name__}", parameter(models.Copula("clayton", margins=margin).fit(data), "theta", 2)
+
+
 CASES = {
     "four visits": intervals(4),
     "one visit": intervals(1),
@@ -138,6 +148,7 @@ CASES = {
     "Clayton": copula("clayton"),
     "Gumbel, censored together": copula("gumbel", shared=True),
     "Frank, three members": copula("frank", 3),
+    "fitted margins": fitted_margins,
     "U-process": u_process,
     "Clayton on Gumbel's data": power,
 }

@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import sympy as sp
 from coverage_of import main, parameter, point, size
 from scipy import stats
 
@@ -141,6 +142,16 @@ def buckley_james(rng):
     yield "β", parameter(fit, "Z", BETA)
     yield "intercept", parameter(fit, "Intercept", 0)
     yield "survival", point(fit.predict(NEW), 2, (1.5 - np.log(2 / RISK)) / 3)
+
+
+def bounded_score(rng):
+    """The errors are Student's on two degrees of freedom."""
+    rows, u = cohort(rng).assign(end=lambda x: 2.5 * x.end), sp.Symbol("u")
+    model = models.BuckleyJames("G + Z", score=sp.Lambda(u, sp.tanh(u)))
+    yield (
+        "β",
+        parameter(model.fit(seen(rows, np.exp(rng.standard_t(2, SUBJECTS).clip(-20, 20) / 2) * rows.risk)), "Z", BETA),
+    )
 
 
 def beran(rng):
@@ -279,6 +290,7 @@ CASES = {
     "logistic errors": transformation("logistic", stats.logistic),
     "normal errors": transformation("normal", stats.norm),
     "Buckley–James": buckley_james,
+    "Buckley–James, tanh": bounded_score,
     "Beran": beran,
     "smoothed Cox": smoothed_cox,
     "landmark Cox": landmark,

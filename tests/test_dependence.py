@@ -1,6 +1,7 @@
 """U-processes, Kendall's τ, copulas and the tests of dependence."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -220,3 +221,29 @@ def test_three_tied_subjects_end_in_a_warning(method):
     data = cl.PairedData.from_frame({"time1": [2, 0, 0], "time2": [0, 0, 2], "event1": [1, 1, 0], "event2": [0, 1, 1]})
     with pytest.warns(cl.ConvergenceWarning):
         assert not models.Copula("frank", method=method).fit(data).converged
+
+
+@pytest.mark.parametrize("margin", [models.Cox("z"), models.ParametricHazards("z")], ids=repr)
+def test_fitted_margins_and_their_influence(margin):
+    rng, z = np.random.default_rng(4), np.arange(120) % 3
+    hidden = -np.log(models.Copula("clayton").sample({"theta": 2}, 120, seed=rng)).T * np.exp(-z)
+    end = rng.exponential(2, hidden.shape)
+    names = "time1", "time2", "event1", "event2"
+    rows = pd.DataFrame(dict(zip(names, (*np.minimum(hidden, end), *(hidden <= end)), strict=True))).assign(z=z)
+    fit = models.Copula("clayton", margins=margin).fit(cl.PairedData.from_frame(rows))
+
+    def own(k, weights=1.0):
+        history = cl.EventHistory.from_frame(rows.assign(w=weights), f"time{k}", f"event{k}", weight="w")
+        return (120 * np.exp(-margin.fit(history).residuals("cox-snell").to_numpy()) + 0.5) / 121
+
+    def loss(theta, u=own(1), v=own(2)):  # noqa: B008
+        whole, both = u**-theta + v**-theta - 1, rows.event1 * 1 + rows.event2
+        at_events = -(1 + theta) * (rows.event1 * np.log(u) + rows.event2 * np.log(v))
+        return -((both == 2) * np.log(1 + theta) + at_events - (1 / theta + both) * np.log(whole)).sum()
+
+    assert fit.params["theta"] == pytest.approx(optimize.minimize_scalar(loss, bounds=(0.1, 9)).x, rel=1e-4)
+    weights, less = rng.normal(size=120), 1 - 1e-4 * (rows.index == 7)
+    slope = weights @ (own(1) - own(1, less)) / 1e-4
+    assert fit._margins.influence(0, weights[:, None])[7, 0] == pytest.approx(slope, rel=2e-3)
+    assert fit.survival(0.3, 0, covariates={"z": 1}) == pytest.approx(fit.margins[0].predict({"z": 1})(0.3))
+    assert pickle.loads(pickle.dumps(fit)).survival(0.3, 0.2) == fit.survival(0.3, 0.2)

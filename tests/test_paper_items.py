@@ -181,3 +181,31 @@ def test_the_instrument_is_orthogonal_to_the_blipped_down_events():
 
     assert moment(sp.exp(mu * t * X)) == pytest.approx([0, 0], abs=1e-10)
     assert (moment(1) < -1e-3).all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "a"),
+    [(sp.tanh, np.tanh), (lambda u: 3 * sp.Max(-1, sp.Min(1, u)), lambda u: 3 * np.clip(u, -1, 1))],
+    ids=["tanh", "Huber"],
+)
+@pytest.mark.filterwarnings("ignore:The iteration")
+def test_a_chosen_score_solves_its_equation(formula, a):
+    rng, u = np.random.default_rng(2), sp.Symbol("u")
+    z = rng.normal(size=150)
+    hidden, end = 0.5 * z + rng.standard_t(2, 150) / 2, rng.normal(1.5, 1, 150)
+    logs, is_event = np.minimum(hidden, end), hidden <= end
+    history = cl.EventHistory.from_frame({"time": np.exp(logs), "event": is_event, "z": z})
+
+    def equation(fit):
+        """Each censored residual hands its mass on to those above it."""
+        r = logs - fit.params["Intercept"] - fit.params["z"] * z
+        completed, order = a(r), np.argsort(r)
+        for k in reversed(range(149)):
+            if not is_event[order[k]]:
+                completed[order[k]] = completed[order[k + 1 :]].mean()
+        return max(abs(completed.mean()), abs((z * completed).mean()))
+
+    assert equation(models.BuckleyJames("z", score=sp.Lambda(u, formula(u))).fit(history)) < 1e-4
+    assert equation(models.BuckleyJames("z").fit(history)) > 5e-3
+    with pytest.raises(ValueError, match="must rise"):
+        models.BuckleyJames("z", score=sp.Lambda(u, u**2))

@@ -23,9 +23,12 @@ from cadlag.expressions.templates import shown
 from cadlag.models.hypotheses import place_of
 from cadlag.models.intervals import require_level
 from cadlag.models.maximising import Point, search
-from cadlag.models.paired.estimating import Bounds, Concordance, Likelihood, Margins
+from cadlag.models.paired.estimating import Bounds, Concordance, Likelihood
 from cadlag.models.paired.kendall import pairs_of
+from cadlag.models.paired.margins import FittedMargins, Margins
+from cadlag.models.regression.base import Regression
 from cadlag.models.results import Estimate, Tabled
+from cadlag.models.survival import KaplanMeier
 from cadlag.numeric.copulas import Evaluated
 from cadlag.numeric.surfaces import as_points
 from cadlag.replication import require_count
@@ -65,12 +68,19 @@ def _as_family(given: Any) -> Any:
     return given
 
 
+def _as_margins(given: Any) -> Any:
+    several = isinstance(given, list | tuple)
+    if given is not None and not all(isinstance(x, Regression) for x in (given if several else [given])):
+        raise TypeError(f'A margin is a regression model such as Cox("age") or ParametricHazards("1"). Got {given!r}.')
+    return tuple(given) if several else given
+
+
 @attrs.frozen(repr=False)
 class Copula:
     """P(T₁ > s, T₂ > t) = C(S₁(s), S₂(t)), for a family C and margins of any form.
 
-    The margins are Kaplan–Meier curves, and the variances allow for that. With over two members every two share C, and
-    the likelihood is the sum over those pairs. The times are taken to be continuous, so heavy ties bias the estimate.
+    The margins are estimated first, and the variances allow for that. With over two members every two share C, and the
+    likelihood is the sum over those pairs. The times are taken to be continuous, so heavy ties bias the estimate.
 
     Parameters
     ----------
@@ -82,13 +92,19 @@ class Copula:
         is biased for any family but Clayton's.
     bounds
         The open range ``(low, high)`` of some parameters, beyond any declared sign. An end may be infinite.
+    margins
+        A regression model, such as ``Cox("age")`` or ``ParametricHazards("1")``, which is fitted to each member apart,
+        or a list with one for each. C is then the copula given the covariates. The default is Kaplan–Meier.
     """
 
     family: Any = attrs.field(default="clayton", converter=_as_family)
     method: Method = attrs.field(default="pseudo-likelihood", kw_only=True)
     bounds: Mapping[Any, tuple[float, float]] | None = attrs.field(default=None, kw_only=True, hash=False)
+    margins: Any = attrs.field(default=None, kw_only=True, converter=_as_margins)
 
     def __attrs_post_init__(self) -> None:
+        if self.margins is not None and self.method == "tau":
+            raise ValueError('Kendall\'s τ does not use the margins. Use method="pseudo-likelihood".')
         if self.method not in get_args(Method):
             raise ValueError(f"The methods are {get_args(Method)}, and got {self.method!r}.")
         if self.method == "tau" and len(self._ranges.low) > 1:
@@ -168,7 +184,8 @@ class Copula:
 
     def fit(self, data: PairedData, *, start: Mapping[Any, float] | None = None) -> "CopulaFit":
         """The model on these data. A doubtful fit warns with ``ConvergenceWarning``."""
-        pairs, ranges, margins = pairs_of(data), self._ranges, Margins(data)
+        pairs, ranges = pairs_of(data), self._ranges
+        margins = Margins(data) if self.margins is None else FittedMargins.of(data, self.margins)
         first = self._values(start, all_given=False)
         if start is None and isinstance(self.family, str) and not self.bounds:
             first[:] = _FAMILIES[self.family][2]
@@ -204,7 +221,8 @@ class Copula:
 
     def __repr__(self) -> str:
         family = repr(self.family) if isinstance(self.family, str) else text(self._formulas.formula)
-        return f"Copula({family}{', method=' + repr(self.method) if self.method == 'tau' else ''})"
+        margins = f", margins={self.margins!r}" * (self.margins is not None)
+        return f"Copula({family}{', method=' + repr(self.method) if self.method == 'tau' else ''}{margins})"
 
     def _repr_latex_(self) -> str:
         return self._formulas.steps()[self._formulas.is_generator]._repr_latex_()
@@ -263,11 +281,19 @@ class CopulaFit(Tabled):
         half = NormalDist().inv_cdf((1 + require_level(level)) / 2) * (error := np.linalg.norm(self._each @ slopes))
         return Estimate(tau, error, max(tau - half, -1), min(tau + half, 1), name="Kendall's τ", level=level)
 
-    def survival(self, s: Any, t: Any, members: tuple[int, int] = (1, 2)) -> Any:
-        """C(Ŝ₁(s), Ŝ₂(t)), for two of the members."""
+    @property
+    def margins(self) -> tuple[Any, ...]:
+        """The fit to each member."""
+        if isinstance(self._margins, FittedMargins):
+            return self._margins.fits
+        data = self._margins.data
+        return tuple(KaplanMeier().fit(data.margin(k + 1)) for k in range(len(data.members)))
+
+    def survival(self, s: Any, t: Any, members: tuple[int, int] = (1, 2), *, covariates: Any = None) -> Any:
+        """C(Ŝ₁(s), Ŝ₂(t)), for two of the members. ``covariates`` are one subject's, as for ``predict``."""
         self._margins.data.pair(*members)
         shape, points = as_points(s, t)
-        u, v = (self._margins.curve(k - 1, x) for k, x in zip(members, points, strict=True))
+        u, v = (self._margins.curve(k - 1, x, covariates) for k, x in zip(members, points, strict=True))
         inside, joint = (np.minimum(u, v) > 0) & (np.maximum(u, v) < 1), np.minimum(u, v)
         joint[inside] = self._copula.value(u[inside], v[inside])
         return joint.reshape(shape)[()]

@@ -1,22 +1,18 @@
-"""What the fit of a copula rests on: the ranges of its parameters, its margins, and its two estimating equations."""
+"""What the fit of a copula rests on: the ranges of its parameters, and its two estimating equations."""
 
 from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
-import sympy as sp
 
 from cadlag.calculus.copulas import Family
-from cadlag.calculus.plane import in_cells
 from cadlag.data.columns import Array
 from cadlag.data.pairs import PairedData
-from cadlag.expressions.reading import plain
 from cadlag.models.maximising import Point, inverted
-from cadlag.models.paired.dabrowska import estimated
 from cadlag.models.paired.kendall import KendallTau
+from cadlag.models.paired.margins import Margins
 from cadlag.numeric.copulas import Evaluated
-from cadlag.numeric.plane import Plane, Points
 
 #: The search keeps this far from a bound, where a formula is often 0/0.
 _MARGIN = 1e-4
@@ -57,41 +53,6 @@ class Bounds:
     def free(self, theta: Array) -> Array:
         both, origin, half = self._ends()
         return np.where(both, np.arctanh(np.clip((theta - origin) / half, -1 + 1e-15, 1 - 1e-15)), theta - origin)
-
-
-@attrs.frozen(eq=False, slots=False)
-class Margins:
-    """Each member's Kaplan–Meier curve, kept inside (0, 1) as (n Ŝ + ½)/(n + 1)."""
-
-    data: PairedData
-
-    @cached_property
-    def _planes(self) -> list[Plane]:
-        return [
-            Plane(Points(self.data._time[:, [k, k]], self.data._is_event[:, [k, k]]))
-            for k in range(len(self.data.members))
-        ]
-
-    @property
-    def _formula(self) -> sp.Expr:
-        return in_cells(plain(estimated().margins[0]))
-
-    def curve(self, k: int, times: Array) -> Array:
-        return self._planes[k].at(self._formula, times, 0 * times)
-
-    @cached_property
-    def own(self) -> Array:
-        """At the subjects' own times: (member, subject)."""
-        size = len(self.data)
-        curves = np.array([self.curve(k, x) for k, x in enumerate(self.data._time.T)])
-        return np.asarray((size * curves + 0.5) / (size + 1))
-
-    def influence(self, k: int, weights: Array) -> Array:
-        """That of each subject on Σ weight · own, for weights with the axes (subject, column)."""
-        times, which = np.unique(self.data._time[:, k], return_inverse=True)
-        grid, shrinking = (times, np.zeros(1)), len(which) / (len(which) + 1)
-        pulled = (self._planes[k].pull(self._formula, grid, np.bincount(which, x)[:, None]) for x in weights.T)
-        return np.asarray(shrinking * np.column_stack(list(pulled)))
 
 
 @attrs.frozen(eq=False)

@@ -33,6 +33,7 @@ from cadlag.models.survival import KaplanMeier
 from cadlag.numeric.binding import Values
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import lower
+from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.risk_sets import RiskSets
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_STEPS = 300
+_ERROR = sp.Dummy("u", dummy_index=938, real=True)
 #: In standard errors: two estimates this close are one, and a cycle this wide is warned of.
 _SAME, _WIDE = 1e-8, 0.01
 
@@ -52,6 +54,17 @@ class _Residuals:
     values: Array
     is_event: Array
     weights: Array | None
+    #: a(ε).
+    formula: sp.Expr
+
+    def scored(self, values: Array) -> Array:
+        return np.asarray(pointwise((self.formula,), lambda _: values, {})[0])
+
+    @property
+    def steepest(self) -> float:
+        """The largest slope of a over the residuals. A step of least squares over that does not overshoot."""
+        points = np.linspace(self.values.min() - 1, self.values.max() + 1, 1001)
+        return float((np.diff(self.scored(points)) / np.diff(points)).max())
 
     @cached_property
     def _history(self) -> EventHistory:
@@ -73,14 +86,14 @@ class _Residuals:
 
     @cached_property
     def tail_means(self) -> Array:
-        """E[ε | ε > r] for r before the first atom, and then at each."""
-        before = np.append(1, self.survival[:-1])
-        tails = np.cumsum(((before - self.survival) * self.places)[::-1])[::-1]
-        return np.append(tails / np.maximum(before, 1e-300), self.places[-1])
+        """E[a(ε) | ε > r] for r before the first atom, and then at each."""
+        before, scores = np.append(1, self.survival[:-1]), self.scored(self.places)
+        tails = np.cumsum(((before - self.survival) * scores)[::-1])[::-1]
+        return np.append(tails / np.maximum(before, 1e-300), scores[-1])
 
     @property
     def completed(self) -> Array:
-        return np.where(self.sets.is_event, self.values, self.tail_means[self.sets.last])
+        return np.where(self.sets.is_event, self.scored(self.values), self.tail_means[self.sets.last])
 
     @cached_property
     def at_risk(self) -> Array:
@@ -110,14 +123,18 @@ class _LeastSquares(Problem):
 
     covariates: list[str]
     is_event: Array
+    formula: sp.Expr
 
-    method = "Buckley and James's least squares"
     has_objective = False
     has_baselines = True
 
     @property
+    def method(self) -> str:
+        return f"Buckley and James's {'least squares' if self.formula == _ERROR else 'equation'}"
+
+    @property
     def derivation(self) -> Derivation:
-        return _derivation(self.law)
+        return _derivation(self.law, self.formula)
 
     @cached_property
     def _weights(self) -> Array:
@@ -139,7 +156,8 @@ class _LeastSquares(Problem):
         return np.asarray(np.eye(len(self.symbols)) - np.outer(np.eye(len(self.symbols))[0], self._centres))
 
     def at(self, theta: Array) -> _Residuals:
-        return _Residuals(np.log(self.history._time) - self._design @ theta, self.is_event, self.history._weight)
+        values = np.log(self.history._time) - self._design @ theta
+        return _Residuals(values, self.is_event, self.history._weight, self.formula)
 
     def _equations(self, theta: Array) -> Array:
         return np.asarray((self._weights * self.at(theta).completed) @ self._design)
@@ -154,7 +172,8 @@ class _LeastSquares(Problem):
 
     def steps(self, theta: Array) -> Array:
         """For each coefficient, about two standard errors: a step that is long enough to smooth over the jumps of U."""
-        spread = np.sqrt(np.average(self.at(theta).completed ** 2, weights=self._weights)) or 1
+        found = self.at(theta)
+        spread = np.sqrt(np.average(found.completed**2, weights=self._weights)) / found.steepest or 1
         return np.asarray(
             2 * spread / np.sqrt(np.diag(self._squares) * np.average(self.is_event, weights=self._weights))
         )
@@ -165,9 +184,9 @@ class _LeastSquares(Problem):
         return Point(theta, 0, self._equations(theta), slope)
 
     def contributions(self, theta: Array) -> Array:
-        """−∫ (Z − Z̄) m dM, where m is the mean residual life. For the intercept, Z − Z̄ gives way to n S₋/Y."""
+        """−∫ (Z − Z̄) m dM, where m is the mean residual life of a(ε). For the intercept, Z − Z̄ gives way to n S₋/Y."""
         found, design = self.at(theta), self._design
-        life = (found.tail_means[1:] - found.places)[:, None]
+        life = (found.tail_means[1:] - found.scored(found.places))[:, None]
         means = found.sets.total(1, design) / found.at_risk[:, None]
         means[:, 0] = 1 - self._weights.sum() * np.append(1, found.survival[:-1]) / found.at_risk
         return np.asarray(found.against_martingales(life * means) - design * found.against_martingales(life))
@@ -181,9 +200,9 @@ class _LeastSquares(Problem):
 
     def iterated(self, start: Array) -> tuple[Array, bool]:
         """The values that the iteration ends in, and whether it has come back to one."""
-        seen, unit = [start], self.steps(start) / 2
+        seen, unit, slope = [start], self.steps(start) / 2, self.at(start).steepest
         for _ in range(_MOST_STEPS):
-            theta = seen[-1] + self._least_squares(self._equations(seen[-1]))
+            theta = seen[-1] + self._least_squares(self._equations(seen[-1])) / slope
             gaps = (abs(np.array(seen) - theta) / unit).max(axis=1)
             if gaps.min() < _SAME:
                 cycle = np.array(seen[np.flatnonzero(gaps < _SAME)[-1] :])
@@ -282,13 +301,13 @@ def _gain(hazard: Running, times: Array) -> Array:
     return np.asarray(hazard(times) - hazard(np.array([-1.0])))
 
 
-def _derivation(law: Law) -> Derivation:
+def _derivation(law: Law, score: sp.Expr) -> Derivation:
     r, completed, event, Z, U, T, predictor, error = (Name(Str(x)) for x in ("r", "r*", "D", "Z", "U", "T", "βᵀZ", "ε"))
-    tail = shown("mean", error, Name(Str("ε > r, under Ŝ")))
+    tail = shown("mean", score.xreplace({_ERROR: error}), Name(Str("ε > r, under Ŝ")))
     steps = (
         Step("residual", r, shown("less", sp.log(T), predictor)),
         Step("Kaplan–Meier on the residuals", Name(Str("Ŝ")), plain(_KAPLAN_MEIER.expression)),
-        Step("completed residual", completed, event * r + (1 - event) * tail),
+        Step("completed residual", completed, event * score.xreplace({_ERROR: r}) + (1 - event) * tail),
         Step("estimating equation", U, shown("sum of", Z * completed)),
         Step("slope, by differences", Name(Str("I")), shown("minus slope", U, Name(Str("θ")))),
     )
@@ -316,21 +335,42 @@ class BuckleyJames(Regression):
     The completion is the mean of the residuals' Kaplan–Meier estimate beyond the time, with the largest residual taken
     for an event. The equations jump, so the iteration may end in a cycle: the estimate is then its mean, and the fit, a
     ``BuckleyJamesFit``, says so. The variance is a sandwich. Each subject has one row, from time 0.
+
+    Parameters
+    ----------
+    score
+        A continuous, rising function a, as ``sympy.Lambda(u, ...)``. The equation is then Σ Z E[a(ε) | data] = 0, and
+        the intercept is where a(ε) has the mean 0. The default is a(u) = u.
     """
 
     formula: str = attrs.field(kw_only=False, converter=as_formula)
     cluster: str | None = None
     event: Any = None
+    score: Any = None
 
     _fit_class = BuckleyJamesFit
     _ratio = "time ratio"
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        values = np.broadcast_to(pointwise((self._formula,), lambda _: np.linspace(-30, 30, 601), {})[0], 601)
+        if not (np.isfinite(values).all() and (np.diff(values) >= 0).all() and values[0] < 0 < values[-1]):
+            raise ValueError(f"The score must rise from below 0 to above it, as tanh(u) does. Got {self.score!r}.")
+
+    @property
+    def _formula(self) -> sp.Expr:
+        if self.score is None:
+            return _ERROR
+        if not isinstance(self.score, sp.Lambda) or len(self.score.variables) != 1 or self.score.free_symbols:
+            raise TypeError(f"The score is sympy.Lambda(u, ...), with no other symbol. Got {self.score!r}.")
+        return plain(self.score(_ERROR))
 
     @property
     def _variance(self) -> tuple[bool, Any]:
         return True, self.cluster
 
     def _steps(self) -> Derivation:
-        return _derivation(self.law)
+        return _derivation(self.law, self._formula)
 
     def _prepared(self, history: EventHistory) -> EventHistory:
         cure = "Use AcceleratedFailureTime, which allows for that."
@@ -358,4 +398,4 @@ class BuckleyJames(Regression):
             draft.terms(self.formula, absorbed=False).names,
         )
         is_event = history._code == history._cause_code(self.event, "N")
-        return _LeastSquares(law, symbols, history, Values.of({}), draft.labels, names, is_event)
+        return _LeastSquares(law, symbols, history, Values.of({}), draft.labels, names, is_event, self._formula)
