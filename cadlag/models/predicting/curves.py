@@ -1,5 +1,6 @@
 """A quantity that rests on a fit, as a curve with intervals, bands, means and slopes."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -11,7 +12,7 @@ from sympy.core.symbol import Str
 
 from cadlag.data.columns import Array, as_times, widened
 from cadlag.data.history import EventHistory
-from cadlag.errors import CannotDerive
+from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import OBSERVED, Count, Stieltjes, Total, component_key, t
 from cadlag.expressions.process import Process
@@ -73,6 +74,20 @@ class PluggedIn(Estimator):  # type: ignore[override]
         raise CannotDerive(f"The {self.name} belongs to a fitted law. Fit that law to the other data, and predict.")
 
 
+def _in_range(function: Callable[[Array], Array], times: Array) -> Array:
+    """A step may overflow and leave the result as it should be, so only the result is judged."""
+    with np.errstate(all="ignore"):
+        values = function(times)
+    if not np.isfinite(values).all():
+        warnings.warn(
+            "The curve or its variance overflows at some times, and is infinite or NaN there. Look for an infinite "
+            "estimate, or for times or covariates far beyond the data. A baseline needs covariates that are near 0.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+    return values
+
+
 @attrs.frozen(eq=False)
 class _Values:
     """Reads a quantity as a ``Path`` is read."""
@@ -93,7 +108,7 @@ class _Values:
         asked = as_times(times)
         if np.isposinf(asked).any() and not self.quantity.is_step:
             raise ValueError(f"A curve is read at finite times, and got {times!r}.")
-        values = function(asked.ravel()).reshape(asked.shape)
+        values = _in_range(function, asked.ravel()).reshape(asked.shape)
         return values.item() if values.ndim == 0 else values
 
     def __call__(self, times: Any) -> Any:
@@ -113,10 +128,10 @@ class _Values:
         return times[sizes != 0], sizes[sizes != 0]
 
     def each(self, times: Array) -> Array:
-        return self.errors.each(self.errors.gradients(self.quantity, times))
+        return _in_range(lambda x: self.errors.each(self.errors.gradients(self.quantity, x)), times)
 
     def joint(self, times: Array) -> Array:
-        return self.errors.joint(self.errors.gradients(self.quantity, times))
+        return _in_range(lambda x: self.errors.joint(self.errors.gradients(self.quantity, x)), times)
 
     def largest(self, times: Array, scale: Array, draws: int, rng: np.random.Generator) -> Array:
         kept = thinned(np.arange(len(times)), int(np.clip(self.errors.most_columns, 50, _BAND_TIMES)))

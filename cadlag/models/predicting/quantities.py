@@ -12,7 +12,7 @@ from cadlag.calculus.estimating import gate_of
 from cadlag.calculus.likelihood import compensators
 from cadlag.calculus.rowwise.layouts import Layout
 from cadlag.calculus.rowwise.predictors import moves
-from cadlag.errors import CannotDerive
+from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.nodes import Convolution, Count, Jump, LastJump, Left, Risk, key_event, key_source, t
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parts, surface
@@ -32,10 +32,11 @@ from cadlag.renewal.kernel import MarkovRenewalKernel
 Kind = Literal["cumulative hazard", "survival", "incidence", "occupation"]
 
 
+@np.errstate(all="ignore")  # a curve that overflows says so when it is read
 def predicted(errors: Errors, subject: Subject, kind: Kind | None, initial: Any, event: Any) -> Any:
     table = compensators(errors.problem.law)
-    if errors.problem.has_baselines and subject.s >= (end := errors.problem.history._time.max()):
-        raise ValueError(f"Follow-up ends at {end:g}, so the data say nothing of the time after s={subject.s:g}.")
+    if errors.problem.has_baselines and subject.s and subject.s >= (end := errors.problem.history._time.max()):
+        raise DataError(f"Follow-up ends at {end:g}, so the data say nothing of the time after s={subject.s:g}.")
     kind = kind or (None if event is None else "cumulative hazard")
     has_states = any(key_source(count.key) is not None for count in table)
     if kind is None:
