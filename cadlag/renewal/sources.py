@@ -52,7 +52,7 @@ def estimated_hazards(history: EventHistory, first_sojourn: str | None) -> dict[
             f"Expected an EventHistory, and got {type(history).__name__}. Use EventHistory.from_transitions."
         )
     history._require_states()
-    if not history.causes:
+    if not history._code[slice(None) if history._weight is None else history._weight > 0].any():
         raise DataError("The data have no transition, so there is no kernel to estimate.")
     sojourns, graph, hazards = _on_the_sojourn_clock(history, first_sojourn), StateGraph(history.causes), {}
     for edge, count in graph.counts.items():

@@ -105,6 +105,21 @@ class Subject:
         return written(x)
 
 
+def counted_rows(history: EventHistory) -> Array:
+    """Whether each row has a weight above 0."""
+    return np.ones(len(history), dtype=bool) if history._weight is None else history._weight > 0
+
+
+def row_shares(history: EventHistory) -> Array:
+    """Each subject's weight, shared among its rows by their lengths, so that splitting a row changes no mean."""
+    weights = np.ones(len(history)) if history._weight is None else history._weight
+    if history._subject is None or history._entry is None:
+        return weights
+    lengths = history._time - np.maximum(history._entry, 0)
+    whole = np.bincount(history._subject, lengths)[history._subject]
+    return np.asarray(weights * np.divide(lengths, whole, out=np.ones(len(history)), where=whole > 0))
+
+
 def stratum_label(values: tuple[Any, ...]) -> Any:
     return values[0] if len(values) == 1 else values
 
@@ -142,7 +157,7 @@ def subjects_of(
         if needed:
             raise DataError(f"The law has no covariate {name!r}.{nearest(name, needed)} It has {needed}.")
     columns = {
-        name: np.full(size, np.average(history._covariate(name), weights=history._weight))
+        name: np.full(size, np.average(history._covariate(name), weights=row_shares(history)))
         if at_means and name not in strata
         else _column(history, table, name)
         for name in needed

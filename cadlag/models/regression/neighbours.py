@@ -9,6 +9,7 @@ import sympy as sp
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
+from cadlag.models.predicting.subjects import counted_rows, row_shares
 from cadlag.models.smoothing import Kernel, kernel_functions
 
 PLACE, REACH = sp.Symbol("x_0", real=True), sp.Symbol("b", positive=True)
@@ -22,21 +23,24 @@ def require_bandwidth(bandwidth: Any) -> Any:
 
 def rule_of_thumb(history: EventHistory, column: str) -> float:
     """Silverman's, for Epanechnikov's kernel."""
-    values, size = (
-        history._covariate(column),
-        history.n_subjects if history._weight is None else history._per_subject(history._weight).sum(),
-    )
-    if not (spread := np.sqrt(np.cov(values, aweights=history._weight, ddof=0))) > 0:
+    values, shares = history._covariate(column), row_shares(history)
+    if not np.ptp(values[shares > 0]):
         raise DataError(f"The covariate {column!r} is constant, so its effect cannot be estimated.")
-    return float(2.34 * spread * size**-0.2)
+    spread = np.sqrt(np.average((values - np.average(values, weights=shares)) ** 2, weights=shares))
+    return float(2.34 * spread * shares.sum() ** -0.2)
 
 
 def quartiles(history: EventHistory, column: str) -> list[float]:
-    return list(dict.fromkeys(np.quantile(history._covariate(column), [0.25, 0.5, 0.75], method="lower").tolist()))
+    """The lower ones, among the subjects."""
+    order = np.argsort(values := history._covariate(column))
+    so_far = row_shares(history)[order].cumsum()
+    places = np.searchsorted(so_far, np.array([0.25, 0.5, 0.75]) * max(so_far[-1] - 1, 0) + 1e-9 * so_far[-1])
+    return list(dict.fromkeys(values[order][places].tolist()))
 
 
 def rows_near(history: EventHistory, column: str, place: Any, weights: Array) -> Array:
-    if not len(rows := np.flatnonzero(weights > 0)):
+    rows = np.flatnonzero(weights > 0)
+    if not counted_rows(history)[rows].any():
         values = history._covariate(column)
         raise DataError(
             f"No subject has {column!r} within the bandwidth of {place:g}. Its values run from {values.min():g} to "

@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import refuse
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
+from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.base import Stratified, one_event, require_option
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
@@ -67,8 +69,9 @@ class _Parametric(Stratified):
         """If every event is at the last time, the likelihood grows without end as the law closes in on that time."""
         if history is None:
             return
-        times = history._time[history._code == history._cause_code(self.event, "N")]
-        if times.min() == history._time.max():
+        counted = counted_rows(history)
+        times = history._time[counted & (history._code == history._cause_code(self.event, "N"))]
+        if times.min() >= history._time[counted].max() * (1 - TIME_TOLERANCE):
             raise DataError(
                 f"Every event is at the last time, {times.min():g}, so the data say nothing of the hazard's shape. "
                 'Use "exponential", which has none.'

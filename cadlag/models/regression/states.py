@@ -11,6 +11,7 @@ from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
 from cadlag.models.posing import require_ties
+from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.base import Stratified, as_formula, as_shared
 from cadlag.models.regression.drafts import Draft
 from cadlag.processes.graphs import Edge, StateGraph
@@ -89,7 +90,8 @@ class OnGraph(_Several):
         history = history._as_paths(roots)
         if self.graph is not None:
             history._require_graph(self.graph)
-        for edge in (x for x in self._edges(history) if not (history._code == history._cause_code(x, "N")).any()):
+        made = history._code[counted_rows(history)]
+        for edge in (x for x in self._edges(history) if history._cause_code(x, "N") not in made):
             raise DataError(f"Nobody makes the transition {edge!r}, so its effects cannot be estimated. Leave it out.")
         return history
 
