@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.data.columns import Array, pick
+from cadlag.data.columns import Array, column_name, pick
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
@@ -140,10 +140,12 @@ class BeranFit(Tabled):
         if at is None or np.ndim(at):
             places = quartiles(history, model.covariate) if at is None else np.ravel(at).tolist()
             return Curves(model.covariate, {x: self._curves(estimator, x) for x in places})
-        distances = abs(history._covariate(model.covariate) - (place := require_place(at)))
-        reach = self._reach(distances)
-        near = history._take(rows_near(history, model.covariate, place, kernel_share(model.kernel, distances / reach)))
-        return estimator.fit(near, params={PLACE: place, REACH: reach}, cluster=model.cluster)
+        gaps = history._covariate(model.covariate) - (place := require_place(at))
+        scaled = gaps / self._reach(abs(gaps))
+        rows = rows_near(history, model.covariate, place, kernel_share(model.kernel, scaled))
+        # The kernel's powers are summed term by term, which loses their digits unless the place is the origin.
+        near = history._with({column_name(history._columns, model.covariate): scaled})._take(rows)
+        return estimator.fit(near, params={PLACE: 0, REACH: 1}, cluster=model.cluster)
 
     def survival(self, at: Any = None) -> Any:
         """Ŝ(t | x), by default at the quartiles of the covariate. Those within reach count as at risk."""
