@@ -90,7 +90,8 @@ def _departures(
     errors: Errors, curve: Any, window: Any, draws: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """The times, and the curve less its chord there: first as observed, and then as drawn."""
-    times = curve._atoms(exact=False)[0]
+    times, sizes = curve._atoms(exact=False)
+    times = times[abs(sizes) > 1e-10 * abs(sizes).max(initial=0)]  # a step of 0 may be rounded either way
     if window is None:
         grid = curve._path._grid.times
         enough = np.flatnonzero((at_risk := curve.at_risk(grid)) >= _SHARE_AT_RISK * at_risk.max())

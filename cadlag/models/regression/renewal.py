@@ -129,9 +129,10 @@ class ModulatedRenewal(_OnSojourns):
 class SemiMarkovTransformation(_OnSojourns):
     """Q_hj(w | Z) = p_hj(Z) F(H_hj(w) + β_hjᵀZ): a multinomial next state, and a transformation model for the wait.
 
-    The chances are p_hj ∝ exp(γ_hjᵀZ), where a state's first transition has γ = 0. A censored sojourn is a mixture
-    over its next states, so all parts are fitted together. The chances are well determined only if follow-up covers
-    nearly all waits. Covariates hold for a whole sojourn. The other arguments are those of ``SemiMarkovCox``.
+    The chances are p_hj ∝ exp(γ_hjᵀZ), where a state's first transition has γ = 0: the first in the ``graph``, or with
+    none the first by name. A censored sojourn is a mixture over its next states, so all parts are fitted together. The
+    chances are well determined only if follow-up covers nearly all waits. Covariates hold for a whole sojourn. The
+    other arguments are those of ``SemiMarkovCox``.
 
     Parameters
     ----------
@@ -153,6 +154,7 @@ class SemiMarkovTransformation(_OnSojourns):
         rates, age = dict[Any, sp.Expr](), self._clock(graph)
         for source in graph.states:
             ways, parts = [edge for edge in edges if edge[0] == source], {}
+            ways = sorted(ways, key=str) if self.graph is None else ways  # the data's order is that of their rows
             for edge in ways:
                 odds, alpha, risk = sp.S.One, draft.function(edge), sp.exp(own[edge])
                 if edge != ways[0]:
