@@ -22,6 +22,12 @@ def knots_of(events: Array, until: float, cells: int, *, atoms: bool = True) -> 
     return np.asarray(knots[np.append(knots[:-1] < knots[1:] * (1 - HAIR / 2), True)])
 
 
+def snapped(time: float, times: Array) -> float:
+    """The one of the data's times that differs from this by rounding alone, or else this one."""
+    near = times[abs(times - time) <= TIME_TOLERANCE * time]
+    return float(near.max() if len(near) else time)
+
+
 def holds_atom(knots: Array) -> Array:
     return np.asarray(np.diff(knots, prepend=0) < 2 * HAIR * knots)
 

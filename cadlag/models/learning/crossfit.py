@@ -21,7 +21,7 @@ from cadlag.expressions.structure import component_keys, parts
 from cadlag.filtrations.filtration import Filtration, require_predictable
 from cadlag.models.diagnostics import Diagnostics, diagnose
 from cadlag.models.intervals import require_level
-from cadlag.models.learning.cells import HAIR, holds_atom, pieces, rates_of
+from cadlag.models.learning.cells import HAIR, holds_atom, pieces, rates_of, snapped
 from cadlag.models.learning.folding import Folds, Predicted, default_horizon, gained, out_of_fold
 from cadlag.models.learning.learners import require_learner
 from cadlag.models.learning.losses import ConformalBounds, Losses, censoring_weights, threshold, weighted_losses
@@ -80,10 +80,10 @@ def cross_fit(
         As in ``study``. The folds run on joblib.
     """
     split = Folds.of(history, folds, cluster, root_seed(seed), workers, progress)
-    at_risk, is_event = at_risk_of(history, event)
+    at_risk, is_event = at_risk_of(history := split.history, event)
     if until is not None and not (isinstance(until, Real) and 0 < until < np.inf):
         raise ValueError(f"until is a time above 0, and got {until!r}.")
-    until = default_horizon(history, at_risk | is_event) if until is None else float(until)
+    until = default_horizon(history, at_risk | is_event) if until is None else snapped(until, history._time)
     if len(np.unique(split.fold[history._subjects[is_event & (history._time <= until)]])) < 2:
         raise DataError(f"Fewer than two folds have an event by the time {until:g}. Check event= and until=.")
     censoring = KaplanMeier() if censoring is None else require_learner(censoring)
@@ -259,12 +259,12 @@ class CrossFit(Tabled):
             observed, expected = (np.bincount(cells, x, history.n_subjects * groups).reshape(-1, groups) for x in own)
             index = pd.RangeIndex(1, groups + 1, name="risk group")
         else:
-            order = np.argsort(history._time)
-            running = (history._columns[plain(validation.LEARNT).column] * (history._time - history._entry))[
-                order
-            ].cumsum()
-            edges = history._time[order][np.searchsorted(running, running[-1] * np.arange(1, groups) / groups)]
-            edges = np.unique([*edges, self.until])
+            # A stretch ends at a knot or an event, which stay where they are if a row is split.
+            ends = np.unique(
+                np.concatenate([history._time[history._code > 0], *(x.table.knots for x in self._predicted)])
+            )
+            running, shares = lower(total(self.law[validation.N]))(history)(ends), np.arange(1, groups) / groups
+            edges = np.unique([*ends[np.searchsorted(running, running[-1] * (shares - 1e-7))], self.until])
             observed, expected = (
                 np.diff(lower(x)(history)(edges), prepend=0) for x in (validation.N, self.law[validation.N])
             )
@@ -345,10 +345,12 @@ class CrossFit(Tabled):
         """
         import pandas as pd
 
-        times = np.linspace(since, self.until, 6)[1:] if times is None else np.unique(widened(times))
+        history, rows = self._folds.history, []
+        times = np.linspace(since, self.until, 6)[1:] if times is None else widened(times).ravel()
+        known = np.concatenate([history._time, starts(history)])
+        since, times = snapped(since, known), np.unique([snapped(x, history._time) for x in times])
         if not (len(times) and 0 <= since < times.min() and times.max() <= self.until):
             raise ValueError(f"The times lie after since={since:g}, and at most at until={self.until:g}. Got {times}.")
-        history, rows = self._folds.history, []
         is_current = (starts(history) <= since) & (since < history._time)
         if not len(subjects := history._subjects[is_current]):
             raise DataError(f"Nobody is at risk just after since={since:g}. Take a time at which some are.")

@@ -11,6 +11,7 @@ import numpy as np
 
 from cadlag.data.columns import Array, as_codes, pick, refuse
 from cadlag.data.history import EventHistory
+from cadlag.data.observations import merged
 from cadlag.data.resampling import per_unit
 from cadlag.errors import DataError
 from cadlag.models.estimator import require_history
@@ -41,10 +42,14 @@ class Folds:
                 "Learners take no weights. Repeat the rows, and name the original row's column as cluster=."
             )
         refuse((history._time == 0) & (history._code > 0), "An event is at time 0", "Give it a small time.")
+        history = attrs.evolve(history, time=merged(history._time))
         unit = np.arange(history.n_subjects) if cluster is None else history._clusters(cluster)
         if isinstance(folds, Integral):
+            if not unit.any():
+                raise DataError("The data have one subject or cluster, and a learner needs others to learn from.")
             if not 2 <= int(folds) <= unit.max() + 1:
-                raise ValueError(f"There are from 2 to {unit.max() + 1} folds, one for each unit, and got {folds}.")
+                error = ValueError if int(folds) < 2 else DataError
+                raise error(f"There are from 2 to {unit.max() + 1} folds, one for each unit, and got {folds}.")
             fold = (stream(root, (0,)).permutation(unit.max() + 1) % folds)[unit]
         else:
             codes = as_codes(pick(history._columns, folds, "folds= is a number, or a column that assigns them."))[1]
@@ -95,7 +100,8 @@ def default_horizon(history: EventHistory, at_risk: Array) -> float:
     """The last time at which a twentieth of the subjects, and at least ten, are still followed."""
     ends = np.zeros(history.n_subjects)
     np.maximum.at(ends, history._subjects[at_risk], history._time[at_risk])
-    ends = np.sort(ends[ends > 0])
+    if not len(ends := np.sort(ends[ends > 0])):
+        raise DataError("Nobody is at risk after time 0, so there is no hazard to learn. Check the times and event=.")
     return float(ends[-min(max(len(ends) // 20, 10), 1 + len(ends) // 4)])
 
 

@@ -31,10 +31,11 @@ class Scikit:
     """An estimator of scikit-survival or scikit-learn as a learner. It is cloned for each fit, and never changed.
 
     One that has ``predict_cumulative_hazard_function`` is fitted to the times, which must be right-censored and no
-    more. Any other learns a hazard that is constant on cells of time, from the covariates, the time and the number of
-    earlier events. That allows late entry, changing covariates and recurrence. A regressor is fitted to events over
-    exposure, so give it a Poisson loss. A classifier tells events from exposure, so that its odds are the hazard. Both
-    must take ``sample_weight``. A ``random_state`` of None is set from the seed of the cross-fitting.
+    more. Any other learns a hazard that is constant on cells of time, from the covariates, the time as a share of
+    follow-up and the number of earlier events. That allows late entry, changing covariates and recurrence. A regressor
+    is fitted to events over exposure, so give it a Poisson loss. A classifier tells events from exposure, so that its
+    odds are the hazard. Both must take ``sample_weight``. A ``random_state`` of None is set from the seed of the
+    cross-fitting.
 
     Parameters
     ----------
@@ -77,8 +78,12 @@ class Scikit:
             return _OfTimes(terms, self._clone().fit(design, outcome))
         knots = knots_of(history._time[is_event], float(history._time.max()), self.cells, atoms=False)
         row, cell, low, high = pieces(starts(history), history._time, knots)
-        ended, unit = is_event[row] & (high == history._time[row]), (high - low).mean()
-        rows = np.column_stack([design[row], knots[cell], so_far(history, 1 * is_event)[row]])
+        ended, earlier = is_event[row] & (high == history._time[row]), so_far(history, 1 * is_event)[row]
+        # The mean time in a cell between events, which splitting a row leaves as it is.
+        unit = (high - low).sum() / len(
+            np.unique((history._subjects[row] * len(history) + earlier) * len(knots) + cell)
+        )
+        rows = np.column_stack([design[row], knots[cell] / knots[-1], earlier])
         target, weights = ended * unit / (high - low), (high - low) / unit
         if hasattr(self.estimator, "predict_proba"):
             rows, weights = np.vstack([rows, rows[ended]]), np.append(weights, np.ones(ended.sum()))
@@ -114,7 +119,7 @@ class _OfCells:
     def cumulative_hazard(self, past: Past, times: Array) -> Array:
         design, cells = design_of(self.terms, past._columns, len(past)), len(self.knots)
         rows = np.column_stack(
-            [design.repeat(cells, axis=0), np.tile(self.knots, len(past)), past.events.repeat(cells)]
+            [design.repeat(cells, axis=0), np.tile(self.knots / self.knots[-1], len(past)), past.events.repeat(cells)]
         )
         if hasattr(self.estimator, "predict_proba"):
             chances = self.estimator.predict_proba(rows)
