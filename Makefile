@@ -41,6 +41,7 @@ studies: $(VENV)/.has-test
 	PYTHONPATH=tests $(BIN)/python benchmarks/laws.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_random_expressions.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_verification.py -k theorem
+	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_awkward.py tests/test_invariance.py
 
 # The peers pin other versions of pandas, so they get an environment of their own.
 benchmark: VENV = .venv-benchmark

@@ -357,21 +357,6 @@ def test_bad_arguments():
         IVCox("x", "g").fit(DATA)
 
 
-@lenient
-@pytest.mark.parametrize("model", [IVAdditive("x", "g"), IVAdditive("x", "g", method="two-stage"), IVCox("x", "g")])
-def test_tiny_samples_give_finite_numbers_or_a_data_error(model):
-    rng, fitted = np.random.default_rng(0), 0
-    for n in rng.integers(2, 10, 20):
-        table = {name: rng.integers(0, top, n) for name, top in {"time": 4, "event": 2, "x": 3, "g": 2}.items()}
-        try:
-            found = numbers(model.fit(history(table | {"w": rng.integers(0, 3, n)}, weight="w")))
-        except cl.DataError:
-            continue
-        assert np.isfinite(found).all()
-        fitted += 1
-    assert fitted
-
-
 def test_memory_is_far_below_that_of_subjects_by_times():
     table = cohort(3000)
     data = history(table.assign(time=table.time + np.arange(3000) * 1e-6))
