@@ -68,16 +68,17 @@ def _heard(function, *arguments):
     return value, [words for _, words in heard]
 
 
-def outcome(case, sample):
+def outcome(case, sample, shown=False):
     data, _ = _heard(case.data, sample)
     if isinstance(data, Exception):
         return Outcome({}, {}, data)
     before = data.to_frame()
     result, warned = _heard(case.fit, data, sample)
     found = Outcome({}, {}, result if isinstance(result, Exception) else None)
-    for name, read in (
-        {} if found.refusal else (case.read(result, sample) | {"display": lambda: _shown(result)}).items()
-    ):
+    readings = {} if found.refusal else case.read(result, sample)
+    if shown and readings:
+        readings["display"] = lambda: _shown(result)
+    for name, read in readings.items():
         value, more = _heard(read)
         found.values[name] = value if isinstance(value, Exception) else _as_arrays(value)
         found.warned[name] = warned + more

@@ -51,7 +51,7 @@ def assert_as_plain(name, sample, found):
 
 
 def check(name, sample):
-    assert_sound(found := outcome(CASES[name], sample))
+    assert_sound(found := outcome(CASES[name], sample, shown=True))
     assert_as_plain(name, sample, found)
 
 
@@ -72,7 +72,7 @@ def test_awkward_data(name, sample):
         (lambda: {"estimate": np.nan}, AssertionError, "In silence"),
         (lambda: {"estimate": np.inf}, AssertionError, "In silence"),
         (lambda: {"p_value": 1.1}, AssertionError, "p_value is"),
-        (lambda: {"estimate": np.float64(0) / 0}, AssertionError, "not cadlag's: invalid value"),
+        (lambda: {"estimate": np.float64(0) / 0}, AssertionError, "not cadlag's.*invalid value"),
         (lambda: warnings.warn("From elsewhere.", stacklevel=1), AssertionError, "not cadlag's"),
         (lambda: np.zeros(0).max(), ValueError, "zero-size"),
     ],
