@@ -102,6 +102,7 @@ def test_a_subject_followed_after_its_event():
     assert models.NelsonAalen(recurrent=True).fit(apart)(4) == pytest.approx(2 / 3)
     fits = [models.Cox("x").fit(x) for x in (apart, whole)]
     assert fits[0].law == fits[1].law
+    same(*(x.predict().summary([1, 4]) for x in fits))
     assert "on 3 subjects" in repr(fits[0])
 
 

@@ -169,6 +169,8 @@ class Diagnostics(Tabled):
         With ``rescaled=False`` the gaps are in observed time, so that 1 stands for a Poisson process.
         """
         gaps = np.diff(self._events(process, rescaled)[0], prepend=0)
+        if not gaps.any():
+            raise DataError("Every event is at time 0, or where the intensity has been 0, so the gaps have no length.")
         return float(gaps.std(ddof=1) / gaps.mean())
 
     def window_dispersion(self, process: Any = None, *, rescaled: bool = True, windows: int | None = None) -> float:
@@ -195,7 +197,8 @@ class Diagnostics(Tabled):
                 "events": np.sum(weights * self._jumps[count]),
                 "expected": np.sum(weights * gain),
             }
-            if self._jumps[count].sum() >= 3 and np.all(weights == 1) and not self._has_atoms:
+            has_gaps = self._jumps[count].sum() >= 3 and np.maximum(gain, 0).cumsum()[self._jumps[count]].any()
+            if has_gaps and np.all(weights == 1) and not self._has_atoms:
                 row["gap_variation"], row["dispersion"] = self.gap_variation(process), self.window_dispersion(process)
                 row["p_value"] = self.time_rescaling(process).p_value
         columns = ["events", "expected", "gap_variation", "dispersion", "p_value"]

@@ -197,7 +197,16 @@ class Fit(Tabled):
     @property
     def _covariance(self) -> Array:
         doubtful, reported = self._solution.doubtful, self._problem.reported
-        return np.where(doubtful | doubtful[:, None], np.nan, reported @ self._parts[1] @ reported.T)
+        bread, covariance = (reported @ x @ reported.T for x in self._parts)
+        if self.robust and (vanished := ~doubtful & (np.diag(covariance) <= 1e-14 * abs(np.diag(bread)))).any():
+            warnings.warn(
+                f"No robust variance: {', '.join(self._series(self._theta, '').index[vanished])}. Every subject's or "
+                "cluster's part of the score is 0, as when they are few or all alike. Take more of them.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+            doubtful = doubtful | vanished
+        return np.where(doubtful | doubtful[:, None], np.nan, covariance)
 
     @property
     def covariance(self) -> "pd.DataFrame":
@@ -271,7 +280,7 @@ class Fit(Tabled):
         ----------
         covariates
             A mapping from columns to values, or a table with a row for each subject. By default each covariate has its
-            mean over the rows of the data, and there is a subject for each stratum.
+            mean over the subjects and their follow-up, and there is a subject for each stratum.
         kind
             "cumulative hazard" is Λ, summed over the components; it is the mean number of events that recur as
             a Poisson process.

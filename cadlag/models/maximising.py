@@ -134,6 +134,10 @@ class _Climb:
             if is_near(x):
                 raise StopIteration
 
+        def held(information: Array) -> Array:
+            """A trust region would go to its edge along a parameter that has no information, and so on to overflow."""
+            return np.asarray(information + np.diag(~information.any(axis=0)))
+
         x = np.zeros(len(self.signs))
         if not is_near(x):
             try:
@@ -142,7 +146,7 @@ class _Climb:
                     x,
                     method="trust-exact",
                     jac=lambda x: -self._at(x)[1] / self.events,
-                    hess=lambda x: self._at(x)[2] / self.events,
+                    hess=lambda x: held(self._at(x)[2] / self.events),
                     callback=stop_when_near,
                     options={
                         "gtol": 0,
@@ -150,7 +154,10 @@ class _Climb:
                         "max_trust_radius": 1e4,
                     },
                 ).x
-            except UnboundLocalError:  # how scipy fails when no shift makes the information factorise
+            except (UnboundLocalError, ValueError) as error:
+                # These are how scipy fails when no shift makes the information factorise, and when a shift overflows.
+                if isinstance(error, ValueError) and "infs or NaNs" not in str(error):
+                    raise
                 x = np.frombuffer(max(self._seen, key=lambda key: self._at(np.frombuffer(key))[0].value))
         found = self._judged(x)
         for _ in range(0 if self.rough else _MOST_FINAL_STEPS):

@@ -131,6 +131,8 @@ def smoothed(curve: "Curve", bandwidth: float | None, kernel: Kernel, window: An
         at_risk = curve.at_risk(times)
         enough = np.flatnonzero(at_risk >= min(_FEW_AT_RISK, at_risk.max() / 4))
         window = times[max(int(np.argmax(at_risk > 0)) - 1, 0)], times[enough[-1]]
+        if window[0] >= window[1]:
+            raise DataError("Too few are at risk after time 0 for a slope to be estimated. Read the curve itself.")
     if np.shape(window) != (2,) or not 0 <= window[0] < window[1] < np.inf:
         raise ValueError(f"The window is a pair of times (start, end), with 0 <= start < end. Got {window!r}.")
     span = float(window[0]), float(window[1])

@@ -243,6 +243,8 @@ class Problem:
         lengths = history._time - (0 if history._entry is None else np.maximum(history._entry, 0))
         exposure = float(lengths.sum() if history._weight is None else history._weight @ lengths)
         scales = (max(self.events, 1) / (exposure or 1), float(history._time.max()) or 1)
+        if self.has_baselines and not np.isnan(given).any():
+            scales = (1, 1)  # the baselines take up the unit of time, and no start has to be guessed from it
         once = self.has_baselines or not np.isnan(given).any()
         objective = self._objective(base, directions, guarded=guarded, rough=self._is_costly)
         return search(objective, signs, self.events, given, scales, once=once, rough=self._is_costly)

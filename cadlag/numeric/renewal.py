@@ -15,7 +15,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cadlag._numbers import to_fraction
+from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array
 from cadlag.errors import ConvergenceWarning
 
@@ -24,6 +24,23 @@ _TOLERANCE, _TOLERANCE_OFF_GRID = 1e-6, 1e-4
 _FEWEST_CELLS, _MOST_CELLS = 1 << 9, 1 << 17
 #: What is left of a term that wraps around the Fourier transform.
 _DAMPING = 1e-12
+
+
+def lattice(times: Array) -> float | None:
+    """The longest step of which every time is a multiple: infinite with none above 0, and None if it is tiny."""
+    last, steps = times.max(initial=0), 1
+    if last <= 0:
+        return math.inf
+    for share in np.maximum(times / last, 0).tolist():
+        steps = math.lcm(steps, (near := Fraction(share).limit_denominator(_MOST_CELLS)).denominator)
+        if steps > _MOST_CELLS or abs(near - share) > TIME_TOLERANCE:
+            return None
+    return float(last / steps)
+
+
+def unit_of(times: Array, step: float | None) -> float:
+    """The length that grids are laid out in. It follows the atoms, so that their unit of time changes no result."""
+    return float(times.max()) if step is None else 1.0 if step == math.inf else step
 
 
 @attrs.frozen(eq=False)
@@ -49,23 +66,19 @@ class RenewalSum:
     _solved: dict[float, tuple[float, Array, Array]] = attrs.Factory(dict)
 
     @cached_property
+    def _atoms(self) -> Array:
+        return np.concatenate([part.atoms for part in (self.first, self.kernel, self.last)])
+
+    @cached_property
     def _lattice(self) -> float | None:
-        """The longest step of which every atom's time is a multiple: infinite with no atoms, and None if it is tiny."""
-        times, step = np.concatenate([part.atoms for part in (self.first, self.kernel, self.last)]), Fraction(0)
-        for time in map(to_fraction, (float(f"{time:.12g}") if time > 1e-9 else 0 for time in times)):
-            step = Fraction(
-                math.gcd(step.numerator * time.denominator, time.numerator * step.denominator),
-                step.denominator * time.denominator,
-            )
-            if 0 < step * _MOST_CELLS < times.max():
-                return None
-        return float(step) or math.inf
+        return lattice(self._atoms)
 
     def __call__(self, times: Array, left: bool = False) -> Array:
         """The matrix at each time. Times are taken in groups of like size, so that early ones get a fine grid too."""
         at_zero = self.last.values(np.zeros(1), False)[0] * (self.power in (0, math.inf))
         result = self.stay.values(times, left) + self.first.values(times, left) @ at_zero
-        horizons = 4.0 ** np.ceil(np.log2(np.maximum(times, 1e-12)) / 2)
+        unit = unit_of(self._atoms, self._lattice)
+        horizons = unit * 4.0 ** np.ceil(np.log2(np.maximum(times / unit, 1e-12)) / 2 - 1e-11)
         for horizon in np.unique(horizons):
             if horizon not in self._solved:
                 self._solved[horizon] = self._settled(horizon)
@@ -83,10 +96,10 @@ class RenewalSum:
         on_grid = step is not None and step * _MOST_CELLS >= horizon
         width = horizon / _FEWEST_CELLS
         if step is not None and on_grid and step < math.inf:
-            width = step / 2 ** max(math.ceil(math.log2(step / width)), 0)
+            width = step / 2 ** max(math.ceil(math.log2(step / width) - 1e-9), 0)
         tolerance, coarse = _TOLERANCE if on_grid else _TOLERANCE_OFF_GRID, None
         while True:
-            count = math.ceil(horizon / width) + 1
+            count = math.ceil(horizon / width - 1e-6) + 1
             atoms, masses = self._on_grid(width, count, on_grid)
             error = math.inf if masses.any() else 0.0
             if coarse is not None:

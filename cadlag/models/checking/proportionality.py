@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from cadlag.data.columns import Array
-from cadlag.errors import CannotDerive
+from cadlag.errors import DataError
 from cadlag.models.checking.residuals import compared, of_events
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import spectrum
@@ -54,8 +54,10 @@ def score_test(errors: Errors, terms: dict[str, list[int]], transform: Any) -> T
         raise ValueError(f"The transform is one of {_TRANSFORMS} or a function of times, and got {transform!r}.")
     g = {block: _transformed(transform, block, block.sets.times) for block in problem._with_parameters}
     whole = np.concatenate(list(g.values()))
+    if len(np.unique(np.concatenate([block.sets.times for block in g]))) < 2:
+        raise DataError("The events are all at one time, so the data say nothing of a trend in an effect.")
     if not np.isfinite(whole).all() or whole.min() == whole.max():
-        raise ValueError('The transform must be finite at the event times, and differ between them. Try "rank".')
+        raise DataError('The transform must be finite at the event times, and differ between them. Try "rank".')
     g = {block: (x - whole.mean()) / whole.std() for block, x in g.items()}
     # U_g − K U is the part of the new score that the fitted coefficients do not take up.
     taken = (slope := problem.table("slope", theta, g.__getitem__)) @ errors.bread
@@ -73,7 +75,7 @@ def score_test(errors: Errors, terms: dict[str, list[int]], transform: Any) -> T
         values, vectors, scale = spectrum(variance[np.ix_(places, places)], sizes[places])
         if not (kept := values > 1e-9).any():
             names = ", ".join(problem.names[k] for k in places)
-            raise CannotDerive(
+            raise DataError(
                 f"A trend in {names} cannot be tested. Its effect already follows this transform of time, or too "
                 "few events tell of it."
             )

@@ -16,7 +16,7 @@ from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.reading import plain
 from cadlag.models.fitting import fit
 from cadlag.models.intervals import normal_interval
-from cadlag.models.learning.cells import holds_atom, knots_of, pieces, rates_of
+from cadlag.models.learning.cells import holds_atom, knots_of, pieces, rates_of, snapped
 from cadlag.models.learning.folding import Folds, out_of_fold
 from cadlag.models.learning.learners import require_learner
 from cadlag.models.learning.pasts import at_risk_of, covariates_of, starts
@@ -97,6 +97,9 @@ class SurvivalContrast:
     ) -> "ContrastFit":
         """The contrast on these data. The other arguments are those of ``study``."""
         folds = Folds.of(history, self.folds, self.cluster, root_seed(seed), workers, progress)
+        history = folds.history
+        if (time := snapped(self.time, history._time)) != self.time:
+            return attrs.evolve(self, time=time).fit(history, seed=seed, workers=workers, progress=progress)
         refuse(starts(history) > 0, "A row starts late", "A contrast needs one row from time 0 for each subject.")
         labels, arm = as_codes(pick(covariates_of(history), self.treatment, "The treatment is a column of the data."))
         name, is_event = column_name(history._columns, self.treatment), at_risk_of(history, None)[1]

@@ -13,6 +13,7 @@ from cadlag.data.partitions import Partitioned
 from cadlag.data.risk_tables import Lines, RiskTable, stacked
 from cadlag.errors import DataError
 from cadlag.models.partitioned.comparisons import Source
+from cadlag.models.predicting.subjects import counted_rows, row_shares
 from cadlag.models.regression.terms import Terms, require_independent
 
 #: More than a factor may have.
@@ -57,12 +58,11 @@ def _learnt(formula: str, specimens: EventHistory) -> Terms:
 
 
 def _summary(terms: Terms, strata: Sequence[Hashable], history: EventHistory) -> tuple[Any, ...]:
-    weights = np.ones(len(history)) if history._weight is None else history._weight
     columns = terms.columns(history._columns)
     recurring = {code for code in range(1, len(history.causes) + 1) if history._recurs(code)}
     design = np.column_stack([np.ones(len(history)), *(columns[name] for name in terms.names)])
-    triangle = np.linalg.qr(design, mode="r")
-    return Lines.of(history, strata).table, weights @ design, triangle, history.n_subjects, recurring
+    triangle = np.linalg.qr(design[counted_rows(history)], mode="r")
+    return Lines.of(history, strata).table, row_shares(history) @ design, triangle, history.n_subjects, recurring
 
 
 def _require_independent(names: list[str], rows: Array) -> None:

@@ -19,6 +19,7 @@ from cadlag.expressions.printing import subscript
 from cadlag.expressions.process import Process
 from cadlag.models.predicting.errors import Gradients, Quantity
 from cadlag.numeric.lowering import Path, lower
+from cadlag.numeric.renewal import lattice, unit_of
 from cadlag.processes.graphs import Edge, StateGraph
 from cadlag.processes.products import ProductIntegral
 from cadlag.renewal.kernel import MarkovRenewalKernel
@@ -139,8 +140,9 @@ class SemiMarkov:
         (sources, targets), ages = self.chances.ends, self.chances.times
         if (horizon := times.max(initial=0)) <= 0:
             return
-        width = 2.0 ** np.ceil(np.log2(horizon / _RENEWAL_CELLS))
-        grid = width * np.arange(int(horizon / width) + 1)
+        unit = unit_of(ages, lattice(ages))
+        width = unit * 2.0 ** np.ceil(np.log2(horizon / unit / _RENEWAL_CELLS) - 1e-9)
+        grid = width * np.arange(int(horizon / width + 1e-7) + 1)
         # What a transition at the time t − x changes in the chance of the state at t, in the first sojourn or a later.
         change = self._paths[1](grid)[:, targets, state] - (sources == state)
         entries = np.diff(self.start @ self._paths[2](grid), axis=0, prepend=0)[:, sources]

@@ -20,6 +20,7 @@ from cadlag.expressions.reading import plain
 from cadlag.models.estimator import require_history
 from cadlag.models.fitting import solve
 from cadlag.models.posing import pose
+from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.regression.terms import parsed
@@ -138,7 +139,7 @@ class Regression:
         return draft, pose(law, attrs.evolve(intervals, columns=history._columns), None, None, draft.labels)
 
     def _written_for(self, draft: Draft, history: EventHistory) -> Law:
-        if not history._code.any():
+        if not history._code[counted_rows(history)].any():
             raise DataError("The data have no event, so there is nothing to fit. Check event= and censored=.")
         law = self._write(draft)
         _require_covariates(draft, history)
@@ -177,7 +178,7 @@ def one_event(draft: Draft, event: Any) -> tuple[CountingProcess, AtRisk]:
     """N, and a Y that ends at its jump unless the data follow subjects beyond that."""
     count, history = CountingProcess("N", event), draft.history
     if history is not None:
-        if not (history._code == (code := history._cause_code(event, "N"))).any():
+        if not (history._code == (code := history._cause_code(event, "N")))[counted_rows(history)].any():
             raise DataError(f"The data have no event {event!r}. Their causes are {list(history.causes)}.")
         if history._recurs(code):
             draft.remarks.append("Some subjects are followed after an event, and stay at risk of the next.")

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, nearest
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
@@ -16,6 +17,7 @@ from cadlag.expressions.nodes import indicator, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random
+from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.terms import INTERCEPT, Terms, require_independent, term_name
 from cadlag.models.results import spoken
 from cadlag.processes.primitives import Covariate
@@ -49,7 +51,8 @@ class Draft:
             terms = Terms.of(formula)
             if self.history is not None:
                 terms, columns = Terms.learnt(formula, self.history, absorbed=absorbed)
-                require_independent(columns, with_intercept=terms.has_intercept)
+                rows: Any = slice(None) if self.history._weight is None else self.history._weight > 0
+                require_independent({name: x[rows] for name, x in columns.items()}, with_intercept=terms.has_intercept)
                 self.columns |= columns
             self.formulas[formula, absorbed] = terms
         return self.formulas[formula, absorbed]
@@ -134,7 +137,8 @@ class Draft:
         inner = ((f"{float(a):g} < t ≤ {float(b):g}", sp.And(t > a, t <= b)) for a, b in itertools.pairwise(ends))
         found = [(f"t ≤ {times[0]:g}", t <= ends[0]), *inner, (f"t > {times[-1]:g}", t > ends[-1])]
         if self.history is not None:
-            seen = np.searchsorted(np.array(times, float), self.history._time[self.history._code > 0])
+            is_event = (self.history._code > 0) & counted_rows(self.history)
+            seen = np.searchsorted(np.array(times, float), self.history._time[is_event] * (1 - TIME_TOLERANCE))
             for k in sorted(set(range(len(found))) - set(np.unique(seen))):
                 raise DataError(f"There is no event at {found[k][0]}. Move a break, or take one out.")
         return [(words, indicator(x)) for words, x in found]

@@ -106,6 +106,7 @@ class BlockAtoms:
         weights = np.broadcast_to(weights, (len(cells), 1))[:, 0]
         return Running(self.block.sets.times[cells], places, self.sizes[k, cells], weights, slopes + zeros)
 
+    @np.errstate(all="ignore")  # a curve that overflows says so when it is read
     def baseline(self, key: sp.Expr, stratum: int) -> Running:
         """The baseline of the covariates as they were given."""
         block, slopes = self.block, np.zeros((1, len(self.theta)))
@@ -114,8 +115,7 @@ class BlockAtoms:
             design = block.designs[predictor.node.column]
             centres = design.centres * design.factors(block.sets.times[cells], block.rows.known.functions)
             slopes = slopes - power * design.among(centres, len(self.theta))
-        with np.errstate(over="ignore"):
-            weights = np.exp(slopes @ self.theta)[:, None]
+        weights = np.exp(slopes @ self.theta)[:, None]
         intercept, centred = block.centres
         shares = {key: 1.0} | ({other: -mean for other, (_, mean) in centred.items()} if key == intercept else {})
         return Running.merged([self._running(k, cells, x * weights, x * weights * slopes) for k, x in shares.items()])

@@ -95,6 +95,11 @@ class Comparisons(Problem):
             if np.isfinite(value):
                 gradient += block.vector(equations.equations, at.summed)
                 slope += block.matrix(equations.slope, at.summed)
+        if self.has_objective:
+            # Where a baseline takes all of a coefficient's information, the rounding that is left would steer a search.
+            absorbed = abs(np.diag(slope)) < 1e-14 * self.events * self._spread
+            absorbed &= gradient**2 < 1e-26 * self.events**2 * self._spread
+            gradient[absorbed] = slope[absorbed] = slope[:, absorbed] = 0
         return Point(theta, value, gradient, slope)
 
     def score(self, theta: Array, weights: CellWeights) -> Array:
@@ -120,17 +125,22 @@ class Comparisons(Problem):
 
         return np.asarray(sum(map(diagonal, self._with_parameters)))
 
-    def _may_be_absorbed(self, found: Maximum) -> bool:
-        """Not if each coefficient's information is far above the rounding of its column's squares."""
+    @cached_property
+    def _spread(self) -> Array:
+        """The mean square of each coefficient's centred column."""
         spread = np.full(len(self.symbols), np.nan)
         for design in (x for block in self.blocks for x in block.designs.values() if len(x.matrix)):
             spread[design.places] = np.fmax(
                 spread[design.places], np.einsum("ij,ij->j", *[design.matrix] * 2) / len(design.matrix)
             )
+        return spread
+
+    def _may_be_absorbed(self, found: Maximum) -> bool:
+        """Not if each coefficient's information is far above the rounding of its column's squares."""
         return not (
             self.has_objective
-            and (np.diag(found.point.information) > 1e-4 * self.events * spread).all()
-            and spread.all()
+            and (np.diag(found.point.information) > 1e-4 * self.events * self._spread).all()
+            and self._spread.all()
         )
 
     def contributions(self, theta: Array, weights: CellWeights | None = None) -> Array:

@@ -121,9 +121,13 @@ class Profile(Problem):
             if last is not None and self.has_baselines:
                 shift = last.curvature[2] @ (theta - last.theta) / last.atoms
                 starts.insert(0, last.atoms * np.exp(np.clip(np.nan_to_num(shift), -5, 5)))
+            # Far out the atoms are reached only from nearby, and the search may have moved on from its best point.
+            best = self._kept.get("best", (-np.inf,))
             with np.errstate(all="ignore"):
-                if (last := self.surface.best_atoms(theta.copy(), starts)) is not None:
+                if (last := self.surface.best_atoms(theta.copy(), [*starts, *best[1:]])) is not None:
                     self._kept["place"] = last
+                    if last.value > best[0]:
+                        self._kept["best"] = last.value, last.atoms
                     last.curvature  # noqa: B018 (found here, where an overflow is silent)
         return last
 
@@ -135,7 +139,9 @@ class Profile(Problem):
     def _terms(self, theta: Array, rough: bool) -> Point:
         if (place := self.place(theta)) is None:
             return Point(theta, -np.inf, theta * np.nan, np.eye(len(theta)) * np.nan)
-        return Point(theta, place.value, place.gradient, place.curvature[1])
+        gradient, (known, information, _) = place.gradient, place.curvature
+        absorbed = ~information.any(axis=0) & (gradient**2 < 1e-14 * self.events * abs(np.diag(known)))
+        return Point(theta, place.value, np.where(absorbed, 0, gradient), information)
 
     def contributions(self, theta: Array) -> Array:
         place = self._found(theta)
@@ -178,6 +184,7 @@ class Profile(Problem):
         places = steps.start + own
         return Running(steps.sets.times[steps.cells[own]], places, place.atoms[places], np.ones(len(own)))
 
+    @np.errstate(all="ignore")  # a curve that overflows says so when it is read
     def _baseline(self, place: Place, steps: Steps, stratum: int) -> Running:
         """That of the covariates as they were given."""
         running, slopes = self._running(place, steps, stratum), np.zeros(len(self.symbols))
@@ -185,8 +192,7 @@ class Profile(Problem):
             slopes -= float(self._absorbed[design.predictor].get(steps.key, 0)) * design.among(
                 design.centres, len(slopes)
             )
-        with np.errstate(over="ignore"):
-            weights = running.weights * np.exp(slopes @ place.theta)
+        weights = running.weights * np.exp(slopes @ place.theta)
         return attrs.evolve(running, weights=weights, slopes=np.outer(weights, slopes))
 
     def cumulative(self, errors: Errors) -> dict[Any, Any]:

@@ -17,7 +17,7 @@ import sympy as sp
 from cadlag.calculus.rowwise.closed import EARLIER, EVENTS, EXPOSURE, LAST, Closed, reading_of
 from cadlag.calculus.rowwise.reading import Integrated
 from cadlag.data.columns import Array
-from cadlag.errors import CannotDerive
+from cadlag.errors import DataError
 from cadlag.expressions.derivatives import derivative
 from cadlag.expressions.nodes import Jump, t
 from cadlag.expressions.structure import substitute
@@ -86,7 +86,7 @@ class Surface:
         """Each row's subject, or its cluster."""
         history, column = self.rows.history, self.closed.cluster
         if column is not None and history._weight is not None and (history._weight != 1).any():
-            raise CannotDerive(f"A weight would repeat a subject inside its cluster of {column!r}. Repeat the rows.")
+            raise DataError(f"A weight would repeat a subject inside its cluster of {column!r}. Repeat the rows.")
         return history._subjects if column is None else history._clusters(column)[history._subjects]
 
     def over_group(self, values: Array) -> Array:
@@ -300,9 +300,8 @@ class Place:
             LinearOperator((right.size, right.size), times, dtype=float),
             right / np.where(sizes > 0, sizes, 1),
         )
-        return np.asarray(
-            cg(matrix, unit.ravel(), rtol=tolerance, maxiter=1000)[0].reshape(right.shape) * sizes * scale
-        )
+        found = cg(matrix, unit.ravel(), rtol=tolerance, maxiter=min(10 + 4 * len(atoms), 1000))[0]
+        return np.asarray(found.reshape(right.shape) * sizes * scale)
 
     def ascent(self) -> Array:
         """Newton's step, or where that does not rise a step for each atom alone."""
@@ -321,6 +320,9 @@ class Place:
         known, mixed = -surface.on_theta(bent, size), self.atoms[:, None] * surface.on_atoms(bent, size)
         shifts = self.solved(mixed)
         profiled = known - mixed.T @ shifts
+        # Where the atoms take all of a parameter's information, the rounding that is left would set its search's scale.
+        absorbed = abs(np.diag(profiled)) < 1e-12 * abs(np.diag(known))
+        profiled[absorbed] = profiled[:, absorbed] = 0
         return known, (profiled + profiled.T) / 2, self.atoms[:, None] * shifts
 
     def noise(self, gradients: Array) -> Array:
