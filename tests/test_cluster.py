@@ -78,6 +78,7 @@ def test_studies_bootstraps_and_folds(client, tmp_path):
         yield cl.study(first_event, estimators, 20, 6, until=2, progress=False).estimates
         yield cl.cross_fit(models.KaplanMeier(), history, 3, progress=False).calibration("time").parts
 
+    client.wait_for_workers(2)  # with one, joblib would run everything in this process
     serial = list(tables())
     assert not list(tmp_path.iterdir())
     with joblib.parallel_config(backend="dask"):
