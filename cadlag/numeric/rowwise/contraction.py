@@ -23,7 +23,7 @@ from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.risk_sets import RiskSets
 from cadlag.numeric.rowwise.subsets import cumulants
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 15
 
 
 @lru_cache(maxsize=4096)
