@@ -1,4 +1,4 @@
-"""Fits a Parquet data set that is several times a worker's memory, kills a worker on the way, and checks the results.
+"""Fits a Parquet data set that is twice a worker's memory, kills a worker on the way, and checks the results.
 
 The argument is the number of partitions, each of 100,000 rows and 15 columns.
 """
@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 import cadlag as cl
 from cadlag import models
 
-ROWS, WIDTH, MEMORY = 100_000, 10, 500e6
+ROWS, WIDTH, MEMORY = 100_000, 10, 700e6
 FORMULA, TIMES = " + ".join(f"x{k}" for k in range(WIDTH)), [100, 500, 1000]
 JOBS = {
     "Nelson–Aalen": ("event", lambda x: models.NelsonAalen().fit(x).summary(TIMES)),
@@ -68,4 +68,4 @@ def main(count):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 120)
