@@ -51,7 +51,12 @@ def main(count):
         print(
             f"{count * ROWS:,} rows, {count * part(0).memory_usage().sum() / 1e6:.0f} MB; a worker {MEMORY / 1e6:.0f}"
         )
-        options = {"threads_per_worker": 1, "memory_limit": MEMORY, "host": "127.0.0.1", "dashboard_address": None}
+        options = {
+            "threads_per_worker": 1,
+            "memory_limit": MEMORY,
+            "host": "127.0.0.1",
+            "dashboard_address": "127.0.0.1:0",
+        }
         with LocalCluster(n_workers=2, silence_logs=50, **options) as cluster, Client(cluster) as client:
             for name, (event, job) in JOBS.items():
                 if name == "Cox":

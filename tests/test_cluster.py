@@ -18,7 +18,11 @@ from cadlag import models
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path_factory.mktemp("dask")}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "local_directory": tmp_path_factory.mktemp("dask"),
+    }
     with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as cluster, Client(cluster) as own:
         yield own
 

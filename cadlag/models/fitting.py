@@ -414,7 +414,7 @@ class Fit(Tabled):
     ) -> TermTests:
         """Test proportional hazards against any departure, by the score U(t) that the events up to t give.
 
-        For each parameter the "supremum" is that of |U(t)|/√I(τ), and "cramer-von-mises" is ∫ U² dI/I(τ)². The test of
+        For each parameter the "supremum" is that of abs(U)/√I(τ), and "cramer-von-mises" is ∫ U² dI/I(τ)². The test of
         all takes the largest of the first, or the sum of the second. The p-values come from normal multipliers U*, as
         U*(t) − I(t) I(τ)⁻¹ U*(τ), which allows for the fitted β.
         """
