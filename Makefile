@@ -9,7 +9,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/python -m cadlag
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q
 
 # The tests, with every dependency at the least version that pyproject.toml allows. That needs Python 3.11 or 3.12.
 oldest: VENV = .venv-oldest
@@ -40,7 +40,7 @@ studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/paper.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/laws.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_random_expressions.py
-	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_verification.py -k theorem
+	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_verification.py tests/test_studies.py
 	HYPOTHESIS_PROFILE=long $(BIN)/python -m pytest -n auto --maxprocesses 4 -q tests/test_awkward.py tests/test_invariance.py
 
 # The peers pin other versions of pandas, so they get an environment of their own.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
+from conftest import IS_LONG
 from objects import N, S_hat, Y, mu
 from scipy import stats
 from sympy.stats import Exponential
@@ -113,6 +114,7 @@ print(study.estimates.estimate.tolist())
 """
 
 
+@pytest.mark.skipif(not IS_LONG, reason="make studies runs it")
 def test_neither_the_workers_nor_the_process_change_a_number():
     def printed(workers):
         variables = os.environ | {"PYTHONHASHSEED": str(workers)}

@@ -174,8 +174,9 @@ def test_bad_calls(run, error, words):
         run()
 
 
-@settings(max_examples=3 if IS_LONG else 2)
-@given(graphs() if IS_LONG else graphs(max_states=3, max_edges=2))
+@pytest.mark.skipif(not IS_LONG, reason="make studies runs it")
+@settings(max_examples=3)
+@given(graphs())
 def test_the_multistate_theorems_hold_on_random_graphs(graph):
     names = list(catalogue())
     for name in set(names[names.index("forward equation") : -7]) - {"exponential kernel"}:

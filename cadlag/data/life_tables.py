@@ -101,7 +101,7 @@ class LifeTable:
         column = pick(history._columns, name, "The life table needs its value at time 0.")
         if column.dtype.kind == "M":
             year = column.astype("M8[Y]")
-            begin, end = (x.astype(column.dtype) for x in (year, year + 1))
+            begin, end = (x.astype(column.dtype) for x in (year, year + np.timedelta64(1, "Y")))
             values = np.asarray(1970 + year.astype(int) + (column - begin) / (end - begin))
         else:
             values = as_numbers(name, column)
