@@ -9,6 +9,9 @@ import sympy as sp
 import cadlag as cl
 from cadlag import models, patience
 
+# An interruption may land in a callback of the garbage collector. Python reports it there, and it is sent again.
+pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+
 N = cl.CountingProcess("N")
 LAW = cl.Law({N: cl.Compensator(cl.AtRisk(N), against=cl.CumulativeHazard("A"))})
 HUGE = (1 + N + sum(cl.Covariate(f"z{k}") for k in range(12))) ** 40
