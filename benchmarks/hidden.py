@@ -58,8 +58,8 @@ def panels(rng, subjects=150):
     rows = rows.assign(time=pd.Series(gaps).groupby(rows.id).cumsum(), count=new, group=group[rows.id])
     data = cl.PanelCounts.from_frame(rows, cumulative=False)
     for method in ("npmle", "isotonic"):
-        yield f"mean, {method}", point(models.PanelCountMean(method, draws=100).fit(data), 1.5, 3)
-    yield "test", size(models.PanelCountTest("group", models.PanelCountMean(draws=60)).test(data))
+        yield f"mean, {method}", point(models.PanelCountMean(method).fit(data).resampled(100), 1.5, 3)
+    yield "test", size(models.PanelCountTest("group").test(data, draws=60))
 
 
 def frailties(family, rng):
@@ -100,7 +100,7 @@ def dabrowska(rng):
 
 def tests(data, family):
     for statistic in ("kolmogorov-smirnov", "cramer-von-mises"):
-        yield statistic, size(models.DependenceTest(family, statistic=statistic, draws=399).test(data))
+        yield statistic, size(models.DependenceTest(family, statistic=statistic).test(data, draws=399))
 
 
 def copula(family, members=2, *, shared=False):

@@ -11,6 +11,7 @@ import numpy as np
 
 Result = TypeVar("Result")
 Key = tuple[int, ...]
+Seed = int | np.random.Generator | None
 
 #: The work is cut into about this many batches: enough for a smooth bar, and few enough to send cheaply.
 _BATCHES = 100

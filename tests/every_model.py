@@ -225,7 +225,7 @@ def states(fit, s):
 
 
 def _hidden(curve, s):
-    times = TIMES[:-1] * s.unit
+    curve, times = curve.resampled(20), TIMES[:-1] * s.unit
     return {
         "curve": lambda: {"estimate": curve(times), "least": curve.bounds(times)[0], "upper": curve.bounds(times)[1]},
         "bootstrap, drawn": lambda: {"spread": curve.std_error(times), "least": curve.interval(times)[0]},
@@ -405,12 +405,12 @@ CASES = {
     "IVAdditive": _fitted(S.survival, m.IVAdditive("x", "group"), instrumental),
     "IVAdditive in two stages": _fitted(S.survival, m.IVAdditive("x", "group", method="two-stage"), instrumental),
     "IVCox": _fitted(S.survival, m.IVCox("x", "group"), lambda fit, s: {"effects": lambda: _effects(fit, s)}),
-    "Turnbull": _fitted(S.intervals, m.Turnbull(draws=20), _hidden, None),
+    "Turnbull": _fitted(S.intervals, m.Turnbull(), _hidden, None),
     "Turnbull on rectangles": _fitted(
         S.rectangles, m.Turnbull(), lambda fit, s: {"fit": lambda: {"estimate": fit.log_likelihood}}, None
     ),
-    "PanelCountMean": _fitted(S.panels, m.PanelCountMean(draws=20), _hidden, None),
-    "PanelCountTest": _fitted(S.panels, m.PanelCountTest("group", m.PanelCountMean(draws=20)), hypothesis, None),
+    "PanelCountMean": _fitted(S.panels, m.PanelCountMean(), _hidden, None),
+    "PanelCountTest": _fitted(S.panels, m.PanelCountTest("group"), hypothesis, None, draws=20),
     "BayesianMultistate with a BetaProcess": _under(m.BetaProcess),
     "BayesianMultistate with a GammaProcess": _under(m.GammaProcess),
     "BayesianIV": _fitted(
@@ -429,7 +429,7 @@ CASES = {
     "Copula of Frank, from tau": _fitted(S.pairs, m.Copula("frank", method="tau"), copula, None),
     "DependenceTest": _fitted(
         S.pairs,
-        m.DependenceTest(draws=50),
+        m.DependenceTest(),
         lambda x, s: {"test": lambda: {"statistic": x.statistic}, "test, drawn": lambda: _tested(x)},
         None,
     ),

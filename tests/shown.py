@@ -29,7 +29,7 @@ def hidden_and_paired(name):
     both = cl.total(pair.counts[0] * pair.counts[1]).named(name)
     fitted = {
         models.Turnbull(): intervals,
-        models.Turnbull(draws=20): twice,
+        models.Turnbull(most_steps=400): twice,
         models.Cox("group"): intervals,
         models.PanelCountMean(): panel,
         models.SurfaceEstimator(both, name=name): eyes,
@@ -38,11 +38,15 @@ def hidden_and_paired(name):
         models.UProcess(lambda i, j: i[name] * j[name]): table,
         models.Dabrowska(): eyes,
     }
-    tests = {models.PanelCountTest("group", models.PanelCountMean(draws=20)): panel, models.DependenceTest(): eyes}
+    tests = {models.PanelCountTest("group"): panel, models.DependenceTest(): eyes}
     fits = [model.fit(data) for model, data in fitted.items()]
     return [
         *(intervals, panel, eyes, pair, both, cl.lower(both)(eyes), *fitted, *fits, fits[2].baseline, fits[-1].band()),
-        *(*tests, *(test.test(data) for test, data in tests.items()), *(x.derivation for x in (*fitted, *tests))),
+        *(
+            *tests,
+            *(test.test(data, draws=20) for test, data in tests.items()),
+            *(x.derivation for x in (*fitted, *tests)),
+        ),
         *(models.Turnbull().fit(intervals, by="group"), cl.verification.catalogue()["Hoeffding's decomposition"]),
     ]
 

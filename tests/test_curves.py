@@ -134,3 +134,29 @@ def test_a_hazard_has_no_quantile():
 def test_the_end_of_a_curve_gives_no_limit():
     median = models.KaplanMeier().fit(cl.EventHistory.from_frame({"time": range(1, 7)}, event=None)).quantile(0.5)
     np.testing.assert_array_equal([median.value, median.lower, median.upper], [3.5, 1, NONE])
+
+
+def _curves_of_every_kind():
+    trial, cosmesis = cl.datasets.drug6mp(), cl.datasets.cosmesis()
+    posterior = models.BayesianMultistate(prior=models.BetaProcess(cl.t / 10)).fit(trial, draws=50).occupation()
+    return {
+        "lowered": models.KaplanMeier().fit(trial),
+        "predicted": models.Cox("arm").fit(trial).predict(),
+        "smoothed": models.NelsonAalen().fit(trial).smoothed(6),
+        "hidden": models.Turnbull().fit(cl.IntervalData.from_frame(cosmesis)).resampled(20),
+        "posterior": next(iter(posterior.values())),
+    }
+
+
+def test_every_kind_of_curve_has_one_shape():
+    for kind, curve in _curves_of_every_kind().items():
+        assert isinstance(curve, models.Curve), kind
+        table = curve.summary([7.5, 10.5], 0.9)
+        np.testing.assert_allclose(table["estimate"], curve([7.5, 10.5]))
+        np.testing.assert_allclose(table["std_error"], curve.std_error([7.5, 10.5]))
+        np.testing.assert_allclose(table[["lower", "upper"]].T, curve.interval([7.5, 10.5], 0.9))
+        assert curve.left(7.5) == pytest.approx(curve(7.5))
+        assert "lower" not in curve.summary(level=None)
+        assert ("lower" in curve.to_frame()) == (kind != "hidden")
+        ax = curve.plot(level=None, at_risk=False, label="mine")
+        assert (ax.get_ylabel(), ax.get_legend().get_texts()[0].get_text()) == (curve.name, "mine")

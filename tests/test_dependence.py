@@ -180,7 +180,7 @@ def test_the_projection_of_a_test_allows_for_the_fit(monkeypatch):
     data = censored(clayton(100))
     points = np.array([[0, 0], [0.3, 0.1]])
     monkeypatch.setattr(dependence, "_landmarks", lambda x: (points, 1.0 * (x._time[:, None] >= points).all(axis=2)))
-    test = models.DependenceTest("frank", draws=20)
+    test = models.DependenceTest("frank")
     errors = jackknife(lambda x: test.test(x).process.values, data)
     np.testing.assert_allclose(test.test(data).process.summary().std_error, errors, rtol=0.15)
 

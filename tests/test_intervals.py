@@ -157,13 +157,13 @@ def test_weights_are_frequencies(model):
 
 
 def test_groups_and_the_bootstrap():
-    curves = models.Turnbull(draws=20).fit(COSMESIS, by="chemotherapy")
+    curves = models.Turnbull().fit(COSMESIS, by="chemotherapy")
     assert curves[1](20) == models.Turnbull().fit(cl.IntervalData.from_frame(TABLE.query("chemotherapy == 1")))(20)
-    assert list(curves.quantile(0.5).columns) == ["estimate", "lower", "upper"]
+    assert list(curves.quantile(0.5).columns) == ["estimate", "std_error", "lower", "upper"]
     # With one visit at time 1, the estimate there is a binomial share.
     table = {"left": [0, 1], "right": [1, INF], "w": [30, 70]}
     for data in (read(*[(0, 1)] * 30, *[(1, INF)] * 70), cl.IntervalData.from_frame(table, weight="w")):
-        assert models.Turnbull(draws=150).fit(data).std_error(1) == pytest.approx(np.sqrt(0.21 / 100), rel=0.15)
+        assert models.Turnbull().fit(data).resampled(150).std_error(1) == pytest.approx(np.sqrt(0.21 / 100), rel=0.15)
     assert cl.bootstrap(
         data, models.Turnbull(), 20, times=1, progress=False
     ).summary().estimate.item() == pytest.approx(0.7)

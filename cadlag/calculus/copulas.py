@@ -6,10 +6,11 @@ import attrs
 import sympy as sp
 from sympy.codegen.cfunctions import expm1
 
-from cadlag.calculus.hidden import readable, word
+from cadlag.calculus.hidden import readable
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import Total
 from cadlag.expressions.structure import parameters
+from cadlag.expressions.templates import word
 from cadlag.patience import bounded
 
 #: The two margins, the copula's value there, and the sum of the generator at the margins.

@@ -30,7 +30,7 @@ from cadlag.expressions.nodes import (
 )
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import component_keys, substitute, surface
-from cadlag.expressions.templates import Name, shown, shown_matrix
+from cadlag.expressions.templates import shown, shown_matrix, word
 from cadlag.processes.law import integrals
 from cadlag.processes.starting import initial_chances
 
@@ -96,7 +96,7 @@ def filtered(
         for state, *rest in configurations
     ]
     weights = list(map(left_limit, solve(Equation.linear(x), start, names)))
-    steps.append(Step("filter", Name(Str("ρ")), shown("from", Equation.linear(x), shown_matrix([start]))))
+    steps.append(Step("filter", word("ρ"), shown("from", Equation.linear(x), shown_matrix([start]))))
 
     def mean(count: Count) -> sp.Expr:
         rates = [rate(count, configuration) for configuration in configurations]

@@ -9,7 +9,6 @@ from typing import Any
 
 import attrs
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.calculus.differential import continuous_part
 from cadlag.calculus.forms import Row, baselines_of, instruments, is_multiplicative
@@ -36,7 +35,7 @@ from cadlag.expressions.nodes import (
 )
 from cadlag.expressions.notation import Notation
 from cadlag.expressions.structure import find, parts, surface
-from cadlag.expressions.templates import Name, shown, shown_matrix
+from cadlag.expressions.templates import shown, shown_matrix, word
 from cadlag.processes.law import Law, increment, integrals
 
 Table = list[list[sp.Expr]]
@@ -267,25 +266,25 @@ class Likelihood:
         table = compensators(self.law)
         for block in self.blocks:
             design = self._design(block)
-            yield Step("risk process", _word("G"), design[0][0] if len(design) == 1 else shown_matrix(design))
+            yield Step("risk process", word("G"), design[0][0] if len(design) == 1 else shown_matrix(design))
         for gate in dict.fromkeys(map(gate_of, self.parametric.values())):
-            yield Step("risk process", _word("R"), Total(gate))
-        yield Step("jump process", _word("D"), _column([Total(count) for count in table]))
+            yield Step("risk process", word("R"), Total(gate))
+        yield Step("jump process", word("D"), _column([Total(count) for count in table]))
         for count, body in table.items():
             yield Step("compensator", shown("expect", shown("d", count)), increment(body))
         if self.objective is not None:
-            yield Step(self.method, _word("ℓ"), self.objective)
+            yield Step(self.method, word("ℓ"), self.objective)
         for symbol, equation in zip(self.symbols, self.equations, strict=True):
-            yield Step("estimating equation", shown("entry", _word("U"), symbol), equation)
+            yield Step("estimating equation", shown("entry", word("U"), symbol), equation)
         for key, estimate in self.cumulative.items():
             yield Step("estimating equation", cumulative_of(key, "hat"), estimate)
         if self.symbols:
-            inverse, error = shown("inverse", _word("I")), shown("less", _word("θ̂"), _word("θ"))
-            slope = shown("minus slope", _word("U"), _word("θ"))
-            yield Step("slope", _word("I"), slope)
+            inverse, error = shown("inverse", word("I")), shown("less", word("θ̂"), word("θ"))
+            slope = shown("minus slope", word("U"), word("θ"))
+            yield Step("slope", word("I"), slope)
             if len(self.symbols) == 1:
                 yield Step("differentiate", slope, self.slope[0][0])
-            sandwich = shown("dot", shown("dot", inverse, shown("square", _word("U"))), shown("transpose", inverse))
+            sandwich = shown("dot", shown("dot", inverse, shown("square", word("U"))), shown("transpose", inverse))
             yield Step("limit", error, shown("normal", sandwich if self.objective is None else inverse), "≈")
         for key in self.cumulative:
             error = shown("less", cumulative_of(key, "hat"), cumulative_of(key))
@@ -304,13 +303,13 @@ class Likelihood:
 
 def with_sandwich(derivation: Derivation) -> Derivation:
     """The same steps, with the limit that rests on each independent subject's or cluster's part Uᵢ of U."""
-    inverse, squares = shown("inverse", _word("I")), _word("Σ Uᵢ Uᵢᵀ")
+    inverse, squares = shown("inverse", word("I")), word("Σ Uᵢ Uᵢᵀ")
     sandwich = shown("normal", shown("dot", shown("dot", inverse, squares), shown("transpose", inverse)))
     steps = [step for step in derivation.steps if not step.rule.startswith("limit")]
     if any(step.rule.startswith("slope") for step in steps):
-        steps.append(Step("limit", shown("less", _word("θ̂"), _word("θ")), sandwich, "≈"))
+        steps.append(Step("limit", shown("less", word("θ̂"), word("θ")), sandwich, "≈"))
     else:
-        steps.append(Step("limit", _word("error"), shown("normal", _word("Σ influence²")), "≈"))
+        steps.append(Step("limit", word("error"), shown("normal", word("Σ influence²")), "≈"))
     return attrs.evolve(derivation, steps=tuple(steps))
 
 
@@ -328,10 +327,6 @@ def gate_of(compensator: sp.Expr) -> sp.Expr:
     shared = set.intersection(*rates) if rates else set()
     gates = [x for x in shared if isinstance(x, Risk) or (isinstance(x, Left) and isinstance(x.args[0], InState))]
     return sp.Mul(*gates) if gates else OBSERVED
-
-
-def _word(name: str) -> sp.Expr:
-    return Name(Str(name))
 
 
 def _column(entries: list[sp.Expr]) -> sp.Expr:

@@ -8,12 +8,11 @@ from functools import cache, cached_property
 import attrs
 import sympy as sp
 from sympy.codegen.cfunctions import expm1
-from sympy.core.symbol import Str
 
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Total
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import Name, shown
+from cadlag.expressions.templates import shown, word
 from cadlag.processes.primitives import Covariate
 
 #: The mass before a row's interval, and inside it.
@@ -21,10 +20,6 @@ BEFORE, INSIDE = (sp.Dummy(name, dummy_index=951, positive=True) for name in "BD
 #: A row's relative risk, 1 if its time is exact, and its number of new events.
 RISK, EXACT, NEW = (sp.Dummy(name, dummy_index=951, nonnegative=True) for name in ("r", "exact", "ΔN"))
 LEFT, RIGHT = (plain(Covariate(name)) for name in ("left", "right"))
-
-
-def word(name: str) -> Name:
-    return Name(Str(name))
 
 
 def readable(x: sp.Expr) -> sp.Expr:

@@ -6,7 +6,6 @@ from typing import Any
 
 import networkx as nx
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.calculus.environment import filtered
 from cadlag.calculus.likelihood import atom, compensators, jacod
@@ -24,7 +23,7 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.priors import latents, log_density, prior
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import component_keys, is_random, ordered, parts
-from cadlag.expressions.templates import Name, shown
+from cadlag.expressions.templates import shown, word
 from cadlag.filtrations.filtration import Filtration
 from cadlag.patience import bounded
 from cadlag.processes.law import Law, increment, integrals
@@ -90,7 +89,7 @@ def as_observed(law: Law) -> Law:
 
 
 def _mean(x: sp.Expr, filtration: str) -> sp.Expr:
-    return shown("given", x, Name(Str(filtration)))
+    return shown("given", x, word(filtration))
 
 
 def _jumps_once(count: Count, law: Law) -> bool:
@@ -158,7 +157,7 @@ def _averaged(
             evidence += pooled(Left(count)) * logarithm(f) - f * pooled(exposures[count])
     else:
         evidence = pooled(left_limit(jacod(table, relative=True)))
-    steps.append(Step("Jacod", Name(Str("L")), exponential(evidence)))
+    steps.append(Step("Jacod", word("L"), exponential(evidence)))
     closed = None
     if exposures and len(ws) == 1 and all(x == set(ws.values()) for x in factors.values()):
         jumps, exposure = (pooled(sp.Add(*x)) for x in (map(Left, table), exposures.values()))

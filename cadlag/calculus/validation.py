@@ -7,13 +7,12 @@ from functools import cache
 
 import sympy as sp
 
-from cadlag.calculus.hidden import word
 from cadlag.calculus.operations import doob_meyer, predictable_variation
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Total
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.processes.law import Law
 from cadlag.processes.operations import integral
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate

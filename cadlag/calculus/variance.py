@@ -7,7 +7,6 @@ from typing import Any
 
 import attrs
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.calculus.assembly import assemble
 from cadlag.calculus.baselines import baseline_estimates
@@ -27,7 +26,7 @@ from cadlag.expressions.nodes import Hazard, Left, Product, Reciprocal, Stieltje
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.structure import is_subject_level, parts, surface
-from cadlag.expressions.templates import Name, shown, shown_matrix
+from cadlag.expressions.templates import shown, shown_matrix, word
 from cadlag.patience import bounded
 from cadlag.processes.law import Law
 from cadlag.processes.matrices import MatrixProcess
@@ -149,7 +148,7 @@ class _Brackets:
         # Without atoms the target is continuous, and the estimate at s stands for it as well as its left limit does.
         after = sp.sympify(not board.setting.has_ties)
         whole = Spread(equation, system.names, system.starts, sp.Tuple(*noise), after, sp.Tuple(), t)
-        x, F, Z, flow = (Name(Str(name)) for name in ("x", "F", "Z", "Φ"))
+        x, F, Z, flow = (word(name) for name in ("x", "F", "Z", "Φ"))
         values = dict(zip(equation.unknowns, (x if after else Left(x) for x in equation.unknowns), strict=True))
         onward = shown("onward", flow)
         board.write("system", x, shown("from", equation, shown_matrix(system.starts.args)))

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Iterator
 
 import attrs
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.errors import CannotDerive
 from cadlag.expressions.equations import Equation, is_linear
 from cadlag.expressions.limits import left_limit
 from cadlag.expressions.nodes import Jump, JumpSum, Left, Product, Stieltjes, Timed, t
 from cadlag.expressions.structure import is_latent
-from cadlag.expressions.templates import Name, Shown
+from cadlag.expressions.templates import Name, Shown, word
 
 _LONG = (Stieltjes, Product, JumpSum)
 
@@ -73,7 +72,7 @@ class Notation:
         table: dict[sp.Basic, sp.Basic] = {}
         for known, name in self.names:
             if not (spell_out and known == x):
-                table[known] = Name(Str(name))
+                table[known] = word(name)
                 if known.is_Mul and known.args[0].is_Rational and known.args[0] > 0:
                     table.setdefault(-known, -table[known])
                 try:
@@ -112,7 +111,7 @@ class Notation:
 
     def definitions(self, formulas: Iterable[sp.Basic]) -> list[tuple[sp.Basic, sp.Basic]]:
         """The names that these shortened formulas use, each after the names that its own definition uses."""
-        meaning = {Name(Str(name)): x for x, name in self.names}
+        meaning = {word(name): x for x, name in self.names}
         found: dict[sp.Basic, sp.Basic] = {}
 
         def visit(formula: sp.Basic) -> None:

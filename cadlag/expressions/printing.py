@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
-from sympy.core.symbol import Str
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
@@ -18,7 +17,7 @@ from cadlag.expressions.names import latex_name, latex_text, text_name
 from cadlag.expressions.nodes import Reciprocal, t
 from cadlag.expressions.posteriors import Posterior, exponential, written_out
 from cadlag.expressions.structure import is_constant, is_random, parts, surface
-from cadlag.expressions.templates import CLOSED, TEMPLATES, Name, Shown, shown, shown_matrix
+from cadlag.expressions.templates import CLOSED, TEMPLATES, Name, Shown, shown, shown_matrix, word
 
 _UNITS = (
     *(sp.Symbol, sp.Abs, AppliedUndef, Name, equations.Solution),
@@ -262,7 +261,7 @@ class _Blackboard:
         return self._fill("over", *means)
 
     def _print_Solved(self, x: sp.Expr) -> str:
-        (_, vector, index), matrix = x.args, Name(Str("G"))
+        (_, vector, index), matrix = x.args, word("G")
         if index < 0:
             return self._fill("indicator", self._print(shown("regular", matrix)))
         return self._entry(shown("dot", shown("inverse", matrix), shown_matrix([[b] for b in vector])), (), index + 1)
@@ -387,7 +386,7 @@ def _with_states_at_risk(x: sp.Expr) -> sp.Expr:
     factors = set(sp.Mul.make_args(x))
     for factor in factors if nodes.OBSERVED in factors else ():
         if isinstance(factor, nodes.Left) and isinstance(state := factor.args[0], nodes.InState):
-            return sp.Mul(Name(Str(f"Y_{nodes.label_value(state.args[0])}")), *factors - {factor, nodes.OBSERVED})
+            return sp.Mul(word(f"Y_{nodes.label_value(state.args[0])}"), *factors - {factor, nodes.OBSERVED})
     return x
 
 

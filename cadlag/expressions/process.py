@@ -16,7 +16,7 @@ from cadlag.expressions.notation import Notation
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.reading import as_expression, plain, read
 from cadlag.expressions.structure import left_continuous_parts, ordered, parts
-from cadlag.expressions.templates import Name
+from cadlag.expressions.templates import word
 from cadlag.patience import bounded
 
 if TYPE_CHECKING:
@@ -295,7 +295,7 @@ class Process:
             notation = notation.covering([equation])
         body = notation.shorten(formula, spell_out=True)
         name = notation.name_of(formula)
-        head = f"{show(Name(Str(name)))} = " if name else ""
+        head = f"{show(word(name))} = " if name else ""
         clauses = [f"{show(a)} = {show(b)}" for a, b in reversed(notation.definitions([body]))]
         return head + show(body) + (where + separator.join(clauses) if clauses else "")
 

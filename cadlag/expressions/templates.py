@@ -138,3 +138,8 @@ def shown(template: str, *arguments: Any) -> Shown:
 
 def shown_matrix(matrix: Any) -> Shown:
     return shown("matrix", *(sp.Tuple(*row) for row in sp.Matrix(matrix).tolist()))
+
+
+def word(name: str) -> Name:
+    """A name that is only displayed."""
+    return Name(Str(name))

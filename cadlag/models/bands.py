@@ -11,14 +11,14 @@ from cadlag.errors import CannotDerive, DataError
 from cadlag.models.bridge import as_weight, critical_value
 from cadlag.models.influence import subject_weights
 from cadlag.models.intervals import Transform, limits_around, require_level, require_transform
+from cadlag.models.multipliers import require_draws
 from cadlag.models.results import Tabled
-from cadlag.replication import require_count
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from cadlag.models.curves import Curve
+    from cadlag.models.lowered import LoweredCurve
 
 _ROWS_SHOWN = 8
 
@@ -30,7 +30,7 @@ class Band(Tabled):
     The limits are NaN outside the ``window``.
     """
 
-    _curve: "Curve"
+    _curve: "LoweredCurve"
     #: The times that were asked for.
     times: Array
     kind: str
@@ -87,7 +87,7 @@ class Band(Tabled):
 
 
 def band_for(
-    curve: "Curve", times: Any, kind: Any, window: Any, level: float, transform: Transform, draws: int, seed: Any
+    curve: "LoweredCurve", times: Any, kind: Any, window: Any, level: float, transform: Transform, draws: int, seed: Any
 ) -> Band:
     times = curve._events._atoms(exact=False)[0] if times is None else widened(times)
     if window is None:
@@ -108,7 +108,7 @@ def band_for(
     last = window[1] if usable[-1] == len(grid) - 1 else grid[usable[-1] + 1] * (1 - 1e-9)
     window, grid, level = (float(grid[usable[0]]), float(last)), grid[usable], require_level(level)
     if isinstance(kind, str) and kind == "multiplier":
-        draws, rng = require_count("draws", draws, 20), np.random.default_rng(seed)
+        draws, rng = require_draws(draws), np.random.default_rng(seed)
         critical = np.quantile(curve._influence.largest(grid, errors[usable], draws, rng), level)
         profile: Callable[[Array], Array] = curve.std_error
     else:
@@ -123,7 +123,7 @@ def band_for(
 class _BridgeProfile:
     """For an error c·M with v = n Var(M), the width is |c| (1 + v)/(√n q(x)) at x = v/(1 + v)."""
 
-    curve: "Curve"
+    curve: "LoweredCurve"
     kind: Any
 
     def __attrs_post_init__(self) -> None:

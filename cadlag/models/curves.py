@@ -1,266 +1,156 @@
-"""Fitted curves: their values, standard errors, intervals and tables."""
+"""The shape that every fitted curve has, whatever its errors come from, and a mapping of groups to curves."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 import numpy as np
-import sympy as sp
 
+from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, widened
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import t
-from cadlag.expressions.process import Process
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.bands import Band, band_for
-from cadlag.models.influence import Influence
-from cadlag.models.intervals import Transform, normal_interval
-from cadlag.models.results import Estimate, Tabled, quantile_name
-from cadlag.models.smoothing import Kernel, Smoothed, smoothed
-from cadlag.numeric.lowering import Path
-from cadlag.processes.operations import integral
+from cadlag.models.bands import Band
+from cadlag.models.intervals import Transform, normal_interval, require_transform
+from cadlag.models.results import Estimate, Tabled, quantile_name, spoken
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from cadlag.models.estimator import Estimator
-
-#: A variance may fall below 0 by this much, relative to the squared estimate, through rounding alone.
-_ROUNDING = 1e-10
-_W = sp.Function("W")
+Level = float | Literal["auto"] | None
 
 
-#: A map from the process of one estimator to that of another.
-Mapped = Callable[[Process], Process]
-
-
-@attrs.frozen(eq=False, repr=False, slots=False)
 class Curve(Tabled):
-    """An estimate as a function of time. Call it with a time or an array of times.
+    """An estimate as a right-continuous function of time. Call it with a time or an array of times.
 
-    It is right-continuous. Past the end of follow-up nobody is at risk, and the formula carries on without data.
+    Its errors are derived (``LoweredCurve``, ``Smoothed``), or come from a bootstrap (``HiddenCurve``) or a posterior
+    (``PosteriorCurve``). In tables and figures ``level=None`` leaves the intervals out, and "auto" is 0.95 unless they
+    would need a bootstrap.
     """
 
-    #: The estimator that was fitted.
-    estimator: "Estimator"
-    _path: Path
-    _variance: Callable[[Any], Any]
-    _at_risk: Path
-    _events: Path
-    _find_influence: Callable[[], Influence] = attrs.field(kw_only=True)
-    #: Fits a map of the estimator, with more params, in the way that this curve was fitted.
-    _refit: Callable[[Mapped, dict[Any, Any]], "Curve"] | None = attrs.field(kw_only=True)
-    #: The c of an error that is c times one martingale.
-    _scale: Path | None = attrs.field(default=None, kw_only=True)
-
-    def __attrs_post_init__(self) -> None:
-        getattr(self._variance, "_runner", None)  # a missing parameter is named now, and not at the first use
+    _auto_level: float | None = 0.95
+    _has_risk_sets = False
 
     def __call__(self, times: Any) -> Any:
-        return self._path(times)
+        raise NotImplementedError
 
-    def left(self, times: Any) -> Any:
-        """The limits from the left."""
-        return self._path.left(times)
+    def std_error(self, times: Any) -> Any:
+        """The standard error at each time."""
+        raise NotImplementedError
+
+    @property
+    def name(self) -> str:
+        """What tables and figures call it."""
+        raise NotImplementedError
 
     @property
     def derivation(self) -> Derivation:
-        """The steps to the variance."""
-        return self.estimator.derivation
+        """The steps to the estimate or to its variance."""
+        raise NotImplementedError
 
-    def std_error(self, times: Any) -> Any:
-        """The root of the estimated variance."""
-        asked = widened(times)
-        variance = np.where(asked < 0, 0, self._variance(np.maximum(asked, 0)))
-        if (variance < 0).any() and (negative := variance < -_ROUNDING * (1 + np.square(self(times)))).any():
-            message = "The estimated variance is negative at some times, since an estimated atom exceeds 1."
-            warnings.warn(f"{message} Use a law without atoms.", RuntimeWarning, stacklevel=2)
-            variance = np.where(negative, np.nan, variance)
-        return _unwrapped(np.sqrt(np.maximum(variance, 0)))
+    @property
+    def _end(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def _unit(self) -> str | None:
+        raise NotImplementedError
+
+    @property
+    def _listed_times(self) -> Array:
+        """The rows of ``to_frame``."""
+        raise NotImplementedError
+
+    @property
+    def _transform(self) -> Transform:
+        return "linear"
+
+    @property
+    def _is_share(self) -> bool:
+        """Whether it is drawn on an axis from 0 to 1."""
+        return self._transform == "log-log"
+
+    def left(self, times: Any) -> Any:
+        """The limits from the left."""
+        return self(just_before(widened(times)))
+
+    def _read(self, times: Any) -> tuple[Any, Any]:
+        return self(times), self.std_error(times)
+
+    def _with_limits(self, times: Any, level: float, transform: Transform) -> tuple[Any, Any, Any, Any]:
+        """The estimate, its standard error, and its lower and upper limit."""
+        value, error = map(np.asarray, self._read(times))
+        return value, error, *normal_interval(value, error, level, transform)
 
     def interval(self, times: Any, level: float = 0.95, transform: Transform | None = None) -> tuple[Any, Any]:
         """The lower and upper pointwise limits, on a "linear", "log", "log-log" or "arcsine" scale.
 
-        The default is the estimator's own.
+        The default is the estimator's own. Limits from a bootstrap or a posterior are the same on every scale.
         """
-        value, error = np.asarray(self(times)), np.asarray(self.std_error(times))
-        lower, upper = normal_interval(
-            value, error, level, self.estimator.transform if transform is None else transform
+        scale = self._transform if transform is None else require_transform(transform)
+        _, _, lower, upper = self._with_limits(times, level, scale)
+        return unwrapped(lower), unwrapped(upper)
+
+    def band(self, times: Any = None, *, window: tuple[float, float] | None = None, level: float = 0.95) -> Band:
+        """Limits that hold the whole curve over a window at once."""
+        raise CannotDerive(
+            f"No simultaneous band is known for this {self.name}, whose error has no Gaussian limit as a process. Use "
+            "interval(), or a parametric model."
         )
-        return _unwrapped(lower), _unwrapped(upper)
 
-    def band(
-        self,
-        times: Any = None,
-        *,
-        kind: Any = None,
-        window: tuple[float, float] | None = None,
-        level: float = 0.95,
-        transform: Transform | None = None,
-        draws: int = 2000,
-        seed: int | np.random.Generator | None = 0,
-    ) -> Band:
-        """Limits that hold the whole curve over a window at once, read at the times or at every event time.
-
-        Parameters
-        ----------
-        kind
-            "equal-precision", "hall-wellner", or the weight q(x) of the Brownian bridge as a function or a formula.
-            These need an error that is a multiple of one martingale. "multiplier" suits any curve: it takes ``draws``
-            sums of the subjects' influences with normal multipliers. The default is the first if it applies.
-        window
-            The first and last time that the band is to hold for. By default they are those of ``times``.
-        """
-        scale = self.estimator.transform if transform is None else transform
-        return band_for(self, times, kind, window, level, scale, draws, seed)
-
-    @cached_property
-    def _influence(self) -> Influence:
-        return self._find_influence()
-
-    def influence(self, times: Any) -> Any:
-        """Each subject's part of the error, to first order: a row for each subject, and a column for each time."""
-        times = widened(times)
-        return self._influence.each(np.maximum(times.ravel(), 0)).reshape(-1, *times.shape)
-
-    def _refitted(self, mapping: Mapped, params: dict[Any, Any] | None = None) -> "Curve":
-        if self._refit is None:
-            raise CannotDerive(
-                f"No variance is known for a map of the {self.estimator.name}, which rests on estimated parameters. "
-                "Take the map of the curve inside a bootstrap."
-            )
-        return self._refit(mapping, params or {})
-
-    def _area(self) -> "Curve":
-        return self._refitted(area_under)
-
-    def _against(self, weight: Callable[[Array], Array]) -> "Curve":
-        """∫ W dX, for this curve X."""
-        return self._refitted(_weighted, {_W: weight})
-
-    @property
-    def _is_slow(self) -> bool:
-        """Whether the variance costs a pass over the subjects for each time."""
-        return isinstance(self._variance, Influence)
+    def quantile(self, p: float, level: float = 0.95) -> Estimate:
+        """The first time by which the share p has had the event. It is NaN if the curve does not get there."""
+        raise ValueError(
+            f"The {quantile_name(p)} is that of a survival curve or an incidence, and not of a {self.name}."
+        )
 
     def restricted_mean(self, tau: float, level: float = 0.95) -> Estimate:
-        """The area under the curve from 0 to tau. For survival it is the mean time alive, and for an incidence lost."""
-        if np.ndim(tau) or not 0 < tau < np.inf:
-            raise ValueError(f"tau is one time above 0, and got {tau!r}.")
-        if tau > self._end * (1 + _ROUNDING) and self(self._end) != 0:
-            message = f"Follow-up ends at {self._end:g}, and the curve is carried on from there to tau={tau:g}."
-            warnings.warn(f"{message} Take a tau within follow-up.", stacklevel=2)
-        times = self._path._grid.times
-        at_risk = self.at_risk(times) > 0
-        if (at_risk & (self.left(times) == 0) & (times <= tau)).any() and self(-1) == 1:
-            message = "The curve reaches 0 before others enter, and their time is not counted."
-            warnings.warn(f"{message} Start everyone's follow-up at a time when more are at risk.", stacklevel=2)
-        elif at_risk.any() and times[max(int(at_risk.argmax()) - 1, 0)] >= tau:
-            warnings.warn(f"Nobody is at risk before tau={tau:g}, so the data say nothing of this mean.", stacklevel=2)
-        area = self._area()
-        limits = area.interval(tau, level, "linear")
-        return Estimate(area(tau), area.std_error(tau), *limits, name=f"restricted mean to {tau:g}", level=level)
+        """The area under the curve up to tau."""
+        raise ValueError(f"A restricted mean is that of a survival curve or an incidence, and not of a {self.name}.")
 
-    def smoothed(
-        self,
-        bandwidth: float | None = None,
-        *,
-        kernel: Kernel = "epanechnikov",
-        window: tuple[float, float] | None = None,
-        boundary: bool = True,
-    ) -> Smoothed:
-        """The slope by a kernel: the hazard of a cumulative hazard, or the density of a survival curve or an incidence.
+    def _columns(self, times: Array, level: Level) -> dict[str, Any]:
+        if (level := self._auto_level if level == "auto" else level) is None:
+            return {"estimate": self(times)}
+        found = self._with_limits(times, level, self._transform)
+        return dict(zip(("estimate", "std_error", "lower", "upper"), found, strict=True))
 
-        Parameters
-        ----------
-        bandwidth
-            How far the kernel reaches on each side. By default least-squares cross-validation chooses it.
-        kernel
-            "epanechnikov", "biweight" or "uniform".
-        window
-            The times whose events are used, by default from the first entry until ten are left at risk, or a quarter
-            of the most if that is fewer.
-        boundary
-            Whether to correct the kernel within a bandwidth of the window's ends, where it would lose half its weight.
-        """
-        return smoothed(self, bandwidth, kernel, window, boundary)
+    def _tabulated(self, times: Array, level: Level) -> dict[str, Any]:
+        return self._columns(times, level)
 
-    @property
-    def _step_times(self) -> Array:
-        """The times at which it may jump."""
-        return self._path._grid.times
+    def _round_times(self, end: float) -> Array:
+        """The rows of a summary, among curves whose follow-up lasts to the end."""
+        times = np.minimum(round_times(end), end)
+        return times[times <= self._end]
 
-    @property
-    def _is_chance(self) -> bool:
-        """Whether it estimates a survival or an incidence, though it may now and then step back."""
-        return False
-
-    @property
-    def _falls(self) -> bool:
-        return bool(self(-1) == 1 and self(self._end) < 1)
-
-    def quantile(
-        self, p: float, level: float = 0.95, transform: Transform | None = None, *, bandwidth: float | None = None
-    ) -> Estimate:
-        """The first time by which the share p has had the event. It is NaN if the curve does not get there.
-
-        That is when a falling curve reaches 1 − p, or a rising one p. Where the curve stays at just that value, it is
-        the middle of that stretch. The limits are Brookmeyer and Crowley's: the same times for the pointwise limits of
-        the curve. The standard error is the curve's over the density there, so it is given only with a ``bandwidth``.
-        """
-        name = quantile_name(p)
-        times = self._step_times
-        values, start = self(times), self(-1)
-        steps = np.diff(values, prepend=start)
-        falls = start == 1 and (self._is_chance or (steps < _ROUNDING).all())
-        rises = start == 0 and (steps > -_ROUNDING).all() and self.estimator.transform == "log-log"
-        if not (falls or rises or self._is_chance):
-            raise ValueError(
-                f"Quantiles are those of a survival curve or an incidence, and not of a {self.estimator.name}."
-            )
-        if not np.allclose(self((times[:-1] + times[1:]) / 2), values[:-1], rtol=0, atol=_ROUNDING):
-            raise ValueError("Quantiles are found for step functions, and this curve moves between the events.")
-        has_ended = abs(values - 1 + start) < _ROUNDING  # there the variance is 0/0, and gives no limit
-        curves = (values, *np.where(has_ended, np.nan, self.interval(times, level, transform)))
-        value, *limits = (_crossing(times, 1 - x if falls else x, p) for x in curves)
-        lower, upper = limits if falls else limits[::-1]
-        error = np.nan
-        if bandwidth is not None and not np.isnan(value) and (density := self.smoothed(bandwidth)(value)) > 0:
-            error = self.std_error(value) / density
-        return Estimate(value, error, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
-
-    def at_risk(self, times: Any) -> Any:
-        """The weighted number of subjects at risk, which includes those who fail or are censored at that time."""
-        return self._at_risk(times)
-
-    def _at_risk_listed(self, times: Array) -> Any:
-        """The numbers for a table, where time 0 also counts those who enter then."""
-        just_after = self._path._grid.times[:2].mean() * (self.at_risk(0) == 0)
-        return self.at_risk(np.where(times == 0, just_after, times))
-
-    def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each of the times, by default a few round ones. ``events`` counts those since the row before."""
+    def summary(self, times: Any = None, level: Level = "auto") -> "pd.DataFrame":
+        """A row for each of the times, by default a few round ones."""
         import pandas as pd
 
-        times = round_times(self._end) if times is None else np.unique(widened(times))
-        lower, upper = self.interval(times, level)
-        counts = {"at_risk": self._at_risk_listed(times), "events": np.diff(self._events(times), prepend=0)}
-        whole = {name: x.astype(int) if (x % 1 == 0).all() else x for name, x in counts.items()}
-        columns = {"estimate": self(times), "std_error": self.std_error(times), "lower": lower, "upper": upper}
-        return pd.DataFrame(whole | columns, index=pd.Index(times, name="time"))
+        times = self._round_times(self._end) if times is None else np.unique(widened(times))
+        return pd.DataFrame(self._tabulated(times, level), index=pd.Index(times, name="time"))
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """The summary at every event time, with ``time`` as a column."""
-        return self.summary(self._events._atoms(exact=False)[0], level).reset_index()
+    def to_frame(self, level: Level = "auto") -> "pd.DataFrame":
+        """The summary at every event time, or on a grid if the curve is smooth, with ``time`` as a column."""
+        return self.summary(self._listed_times, level).reset_index()
+
+    def _traced(self) -> tuple[Array, Array]:
+        """Where to draw it, and where to read it."""
+        return self._listed_times, self._listed_times
+
+    def _draw(self, ax: "Axes", style: dict[str, Any], level: Level) -> Any:
+        """Its line, with the shading around it."""
+        times, sides = self._traced()
+        columns = self._columns(sides, level)
+        if "lower" in columns:
+            ax.fill_between(times, columns["lower"], columns["upper"], color=style["color"], alpha=0.15, linewidth=0)
+        return ax.plot(times, columns["estimate"], **style)[0]
 
     def plot(
-        self, ax: "Axes | None" = None, *, level: float | None = 0.95, at_risk: bool = True, label: str | None = None
+        self, ax: "Axes | None" = None, *, level: Level = "auto", at_risk: bool = True, label: Any = None
     ) -> "Axes":
-        """Draw the curve, its pointwise interval unless ``level`` is None, and the numbers at risk below the axis.
+        """Draw the curve, its pointwise interval, and below the axis the numbers at risk if it has those.
 
         A ``label`` puts it in the legend.
         """
@@ -268,27 +158,16 @@ class Curve(Tabled):
 
         return plot_curves({label: self}, None, ax, level, at_risk)
 
-    @property
-    def _unit(self) -> str | None:
-        return None if self._path._history is None else self._path._history.unit
-
-    @property
-    def _end(self) -> float:
-        return float(self._path._grid.times[-1])
-
-    def _atoms(self, exact: bool) -> tuple[Array, Array]:
-        return self._path._atoms(exact)
-
 
 @attrs.frozen(eq=False, repr=False)
-class Curves(Tabled, Mapping[Any, Curve]):
+class Curves(Tabled, Mapping[Any, Any]):
     """A mapping from each group to its ``Curve``."""
 
     #: The column that made the groups.
     by: Hashable
-    _curves: dict[Any, Curve]
+    _curves: Mapping[Any, Any]
 
-    def __getitem__(self, group: Any) -> Curve:
+    def __getitem__(self, group: Any) -> Any:
         if group not in self._curves:
             raise KeyError(f"There is no group {group!r}. The groups are {list(self._curves)}.")
         return self._curves[group]
@@ -302,58 +181,51 @@ class Curves(Tabled, Mapping[Any, Curve]):
     @property
     def derivation(self) -> Derivation:
         """The steps to the variance, which the groups share."""
-        return next(iter(self.values())).derivation
+        first: Curve = next(iter(self.values()))
+        return first.derivation
 
     def _stacked(self, tables: list["pd.DataFrame"]) -> "pd.DataFrame":
         import pandas as pd
 
         clash = self.by == "time" or self.by in tables[0].columns
-        return pd.concat(tables, keys=list(self), names=["group" if clash else self.by])
+        labels = [spoken(x) if isinstance(x, tuple) else x for x in self]
+        return pd.concat(tables, keys=labels, names=["group" if clash else self.by])
 
-    def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
+    def summary(self, times: Any = None, level: Level = "auto") -> "pd.DataFrame":
         """The groups' summaries. The default times are shared, and stop at each group's end of follow-up."""
-        shared = round_times(max(curve._end for curve in self.values()))
-        return self._stacked(
-            [c.summary(shared[shared <= c._end] if times is None else times, level) for c in self.values()]
-        )
+        end = max(curve._end for curve in self.values())
+        return self._stacked([c.summary(c._round_times(end) if times is None else times, level) for c in self.values()])
 
     def band(self, times: Any = None, **options: Any) -> dict[Any, Band]:
         """A band for each group, as ``Curve.band`` gives it."""
         return ShownDict({group: curve.band(times, **options) for group, curve in self.items()})
 
     def _estimates(self, estimate: Callable[[Curve], Estimate]) -> "pd.DataFrame":
-        return self._stacked([estimate(curve)._displayed() for curve in self.values()])
+        table = self._stacked([estimate(curve).summary() for curve in self.values()])
+        return table.drop(columns=["std_error"] * bool(table["std_error"].isna().all()))
 
-    def quantile(self, p: float, level: float = 0.95, transform: Transform | None = None) -> "pd.DataFrame":
+    def quantile(self, p: float, level: float = 0.95, **options: Any) -> "pd.DataFrame":
         """A row for each group, as ``Curve.quantile`` gives it."""
-        return self._estimates(lambda curve: curve.quantile(p, level, transform))
+        return self._estimates(lambda curve: curve.quantile(p, level, **options))
 
     def restricted_mean(self, tau: float, level: float = 0.95) -> "pd.DataFrame":
         """A row for each group, as ``Curve.restricted_mean`` gives it."""
         return self._estimates(lambda curve: curve.restricted_mean(tau, level))
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """Each group's rows at its event times, with the group as a column."""
-        return self._stacked([curve.to_frame(level).set_index("time") for curve in self.values()]).reset_index()
+    def to_frame(self, level: Level = "auto") -> "pd.DataFrame":
+        """Each group's rows, with the group as a column."""
+        tables = (curve.to_frame(level) for curve in self.values())
+        return self._stacked([table.set_index(table.columns[0]) for table in tables]).reset_index()
 
-    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95, at_risk: bool = True) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, level: Level = "auto", at_risk: bool = True) -> "Axes":
         """Draw the curves together, as ``Curve.plot`` does."""
         from cadlag.models.plots import plot_curves
 
         return plot_curves(self, self.by, ax, level, at_risk)
 
 
-def area_under(process: Process) -> Process:
-    return integral(process, t).named("m̂")  # type: ignore[no-any-return]
-
-
-def _weighted(process: Process) -> Process:
-    return integral(_W(t), process)  # type: ignore[no-any-return]
-
-
-def _crossing(times: Array, shares: Array, p: float) -> float:
-    reached, passed = np.flatnonzero(shares >= p - _ROUNDING), np.flatnonzero(shares > p + _ROUNDING)
-    return float(times[reached[0]] + times[passed[0] if len(passed) else -1]) / 2 if len(reached) else np.nan
+def just_before(times: Array) -> Array:
+    return np.where(times > 0, times * (1 - 4 * TIME_TOLERANCE), -1)
 
 
 def round_times(end: float) -> Array:
@@ -365,5 +237,5 @@ def round_times(end: float) -> Array:
     return np.array([float(f"{k * step:.12g}") for k in range(int(end / step + 1e-9) + 1)])
 
 
-def _unwrapped(values: Array) -> Any:
-    return values.item() if values.ndim == 0 else values
+def unwrapped(values: Any) -> Any:
+    return np.asarray(values).item() if np.ndim(values) == 0 else values

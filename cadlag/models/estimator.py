@@ -26,9 +26,10 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import component_keys, parts, substitute, surface
-from cadlag.models.curves import Curve, Curves, Mapped
+from cadlag.models.curves import Curves
 from cadlag.models.influence import Influence, independent_parts
 from cadlag.models.intervals import Transform, require_transform
+from cadlag.models.lowered import LoweredCurve, Mapped
 from cadlag.models.partitioned.counting import risk_table
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.grid import Grid
@@ -131,10 +132,10 @@ class Estimator:
             require_possible(history, self.law, component_keys(x))
         require_fixed([node for node in surface(x, totals=True) if isinstance(node, CovariateValue)], history)
 
-    def _fit(self, history: EventHistory, params: Any, robust: bool = False, cluster: Hashable = None) -> Curve:
+    def _fit(self, history: EventHistory, params: Any, robust: bool = False, cluster: Hashable = None) -> LoweredCurve:
         return self._along(lower(self.expression)(history, params), robust, cluster)
 
-    def _along(self, path: Path, robust: bool, cluster: Hashable) -> Curve:
+    def _along(self, path: Path, robust: bool, cluster: Hashable) -> LoweredCurve:
         """The curve on the data of a path, with its params."""
         counts = parts(plain(self.expression), Count)
         if self.law is None:
@@ -147,7 +148,7 @@ class Estimator:
         if robust:
             assert path._history is not None
             independent_parts(path._history, np.zeros((path._history.n_subjects, 0)), cluster)  # refuses too few
-        return Curve(
+        return LoweredCurve(
             self,
             estimate,
             Influence(estimate, cluster) if robust else variance[0],
@@ -158,7 +159,9 @@ class Estimator:
             scale=None if scale is None else path._of(scale),
         )
 
-    def _mapped(self, path: Path, robust: bool, cluster: Hashable, mapping: Mapped, params: dict[Any, Any]) -> Curve:
+    def _mapped(
+        self, path: Path, robust: bool, cluster: Hashable, mapping: Mapped, params: dict[Any, Any]
+    ) -> LoweredCurve:
         path = attrs.evolve(path, params={**(path._params or {}), **params})
         return Estimator(mapping(self.expression), self.law, transform="linear")._along(path, robust, cluster)
 

@@ -21,10 +21,10 @@ from cadlag.expressions.nodes import Count, Hazard, Stack, Stieltjes, Total
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.models.baselines import Baseline
-from cadlag.models.curves import Curve
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator
 from cadlag.models.influence import Influence
+from cadlag.models.lowered import LoweredCurve
 from cadlag.models.maximising import Point
 from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Formula, Lowered
@@ -165,7 +165,7 @@ class Explicit(Problem):
 
     def _curve(
         self, errors: Errors, estimate: sp.Expr, own: sp.Expr, error: sp.Expr, known: sp.Expr, name: str, scale: Any
-    ) -> Curve:
+    ) -> LoweredCurve:
         """At a known θ, ``own`` is a subject's part, ``error`` its influence, ``known`` the variance."""
         equations, size = self.equations, len(self.symbols)
         bread, covariance = (sp.Matrix(size, size, lambda j, k: sp.Dummy(f"{x}_{j + 1}{k + 1}")) for x in "AC")  # noqa: B023
@@ -177,7 +177,7 @@ class Explicit(Problem):
         curve = attrs.evolve(curve, find_influence=partial(Influence, *parts, centred=False), refit=None, scale=None)
         return attrs.evolve(curve, variance=curve._influence) if errors.robust else curve
 
-    def predicted(self, errors: Errors, subject: Subject, counts: Sequence[Count], kind: str) -> Curve | None:
+    def predicted(self, errors: Errors, subject: Subject, counts: Sequence[Count], kind: str) -> LoweredCurve | None:
         """With Λ̂ = Σ ∫ D dB̂, and any part that holds no unknown function, written for this subject."""
         if not self.has_baselines:
             return None

@@ -302,7 +302,7 @@ class Fit(Tabled):
         if by is None:
             return found[None]
         first = next(iter(found.values()))
-        return ShownDict(found) if isinstance(first, Curves) else getattr(first, "_together", Curves)(by, found)
+        return ShownDict(found) if isinstance(first, Curves) else Curves(by, found)
 
     def _predicted(self, subject: Subject, kind: quantities.Kind | None, initial: Any, event: Any) -> Any:
         return quantities.predicted(self._predicting, subject, kind, initial, event)
@@ -486,13 +486,12 @@ class Fit(Tabled):
         if not self.cumulative:
             return (self.predict() if isinstance(self._problem, OnIntervals) else self.diagnose()).plot(ax)
         if len(self.cumulative) == 1:
-            table = {} if isinstance(self._problem, OnIntervals) else {"at_risk": False}
-            return next(iter(self.cumulative.values())).plot(ax, **table)  # type: ignore[no-any-return]
+            return next(iter(self.cumulative.values())).plot(ax, at_risk=False)  # type: ignore[no-any-return]
         curves = {
             spoken(name) if label is None else f"{spoken(name)}, {label}": curve
             for name, x in self.cumulative.items()
             for label, curve in (x if isinstance(x, Curves) else {None: x}).items()
         }
-        ax = plot_curves(curves, "function", ax, 0.95, False)
+        ax = plot_curves(curves, "function", ax, "auto", False)
         ax.set_ylabel("cumulative estimate")
         return ax

@@ -25,10 +25,11 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.curves import Curve, Curves, Mapped
+from cadlag.models.curves import Curves
 from cadlag.models.estimator import Estimator, require_history
 from cadlag.models.influence import Influence, independent_parts, subject_weights
 from cadlag.models.intervals import Transform, normal_interval
+from cadlag.models.lowered import LoweredCurve, Mapped
 from cadlag.models.partitioned.counting import risk_table
 from cadlag.models.results import Tabled
 from cadlag.numeric.lowering import Path, lower
@@ -267,7 +268,7 @@ class MultistateFit(Tabled):
 
     def _curve(
         self, state: Any, kind: str, initial: Any, s: float, mapping: Mapped | None = None, more: Any = None
-    ) -> Curve:
+    ) -> LoweredCurve:
         graph, path = self.model._bare, self._after(s)
         (chances, rows), at_risk = self._initial(initial, s), graph.at_risk[state]
         product = _product(graph, (state,) if kind == "incidence" and state not in graph.absorbing else ())
@@ -303,7 +304,7 @@ class MultistateFit(Tabled):
         )
         value, error, *counts = (path._of(plain(x)) for x in shown)
         find_influence = partial(Influence, value, self._cluster, None, slopes, shifts)
-        return Curve(
+        return LoweredCurve(
             estimator,
             value,
             find_influence() if self._robust else error,
@@ -319,11 +320,11 @@ class MultistateFit(Tabled):
         """
         return Curves("state", {state: self._curve(state, "probability", initial, s) for state in self.states})
 
-    def incidence(self, state: Any, initial: Any = None, *, s: float = 0) -> Curve:
+    def incidence(self, state: Any, initial: Any = None, *, s: float = 0) -> LoweredCurve:
         """The cumulative incidence: the chance of having been in a state, or had a cause, since s."""
         return self._curve(state, "incidence", initial, s)
 
-    def time_in_state(self, state: Any, initial: Any = None, *, s: float = 0) -> Curve:
+    def time_in_state(self, state: Any, initial: Any = None, *, s: float = 0) -> LoweredCurve:
         """The expected time spent in a state during (s, t], as a curve in t."""
         return self._curve(state, "time in state", initial, s)
 

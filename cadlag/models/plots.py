@@ -20,8 +20,8 @@ from cadlag.figures import (
     time_label,
     traced,
 )
-from cadlag.models.curves import Curve, round_times
-from cadlag.models.intervals import normal_interval
+from cadlag.models.curves import Curve, Level, round_times
+from cadlag.models.results import spoken
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,52 +34,37 @@ _HATCHES = ("", "//", "..")
 _TABLE_TOP, _TABLE_ROW = 40, 13
 
 
-def plot_curves(curves: Mapping[Any, Curve], by: Hashable, ax: Axes | None, level: float | None, at_risk: bool) -> Axes:
-    ax = axes(ax, 6.8, 4.2 + 0.18 * len(curves) * at_risk)
-    estimator = next(iter(curves.values())).estimator
-    drawn = sum(line.get_gid() == "cadlag" for line in ax.lines)
-    lines = []
+def plot_curves(curves: Mapping[Any, Any], by: Hashable, ax: Axes | None, level: Level, at_risk: bool) -> Axes:
+    first: Curve = next(iter(curves.values()))
+    at_risk = at_risk and first._has_risk_sets
+    ax, lines = axes(ax, 6.8, 4.2 + 0.18 * len(curves) * at_risk), []
     for (group, curve), style in zip(curves.items(), line_styles(ax), strict=False):
-        times, sides = _traced(curve)
-        values, errors = curve(sides), curve.std_error(sides)
-        label = estimator.name if group is None else str(group)
-        lines += ax.plot(times, values, label=label, gid="cadlag", **style)
-        if level is not None:
-            ax.fill_between(
-                times,
-                *normal_interval(values, errors, level, estimator.transform),
-                color=style["color"],
-                alpha=0.15,
-                linewidth=0,
-            )
-    end = max(float(np.max(line.get_xdata())) for line in ax.lines if line.get_gid() == "cadlag")
-    ticks = round_times(end)
-    ax.set_xticks(ticks)
-    ax.set_xlim(-0.04 * (end or 1), 1.02 * (end or 1))
-    ax.set_xlabel(time_label(next(iter(curves.values()))._unit))
-    ax.set_ylabel(estimator.name, parse_math=False)
-    if estimator.transform == "log-log":
+        lines.append(curve._draw(ax, style, level))
+        lines[-1].set(label=curve.name if group is None else spoken(group), gid="cadlag")
+    ax.set_xlabel(time_label(first._unit))
+    ax.set_ylabel(first.name, parse_math=False)
+    if first._is_share:
         ax.set_ylim(-0.02, 1.02)
     if by is not None:
-        legend(ax, lines, list(curves), by)
+        legend(ax, lines, list(map(spoken, curves)), by)
     elif None not in curves:
         legend_of_lines(ax)
+    if first._has_risk_sets:
+        end = max(float(np.max(line.get_xdata())) for line in ax.lines if line.get_gid() == "cadlag")
+        ax.set_xticks(round_times(end))
+        ax.set_xlim(-0.04 * (end or 1), 1.02 * (end or 1))
     if at_risk:
         rows = [
-            ("" if g is None else str(g), c, x.get_color()) for (g, c), x in zip(curves.items(), lines, strict=True)
+            ("" if g is None else spoken(g), c, x.get_color()) for (g, c), x in zip(curves.items(), lines, strict=True)
         ]
-        _risk_table(ax, [row for row in rows if row[1].at_risk(row[1]._path._grid.times).any()], ticks, drawn)
+        _risk_table(ax, [row for row in rows if row[1].at_risk(row[1]._path._grid.times).any()], ax.get_xticks())
     return ax
-
-
-def _traced(curve: Curve) -> tuple[Array, Array]:
-    return traced(curve._step_times, curve._end, 150 if curve._is_slow else 3000)
 
 
 def plot_band(band: "Band", curve: Curve, ax: Axes | None) -> Axes:
     if ax is None or not any(line.get_gid() == "cadlag" for line in ax.lines):
         ax = plot_curves({None: curve}, None, ax, None, False)
-    times, sides = traced(np.append(curve._path._grid.times, band.window), min(band.window[1], curve._end))
+    times, sides = traced(np.append(curve._listed_times, band.window), min(band.window[1], curve._end))
     return draw_paths(ax, times, band(sides), f"{band.kind} band", None, _limit_style(ax))
 
 
@@ -96,7 +81,8 @@ def plot_smooth(table: "pd.DataFrame", name: str, unit: Any, ax: Axes | None, sh
     return ax
 
 
-def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, first_row: int) -> None:
+def _risk_table(ax: Axes, rows: list[tuple[str, Any, Any]], ticks: Array) -> None:
+    first_row = sum(words.get_gid() == "at risk" for words in ax.texts)
     style: dict[str, Any] = {
         "textcoords": "offset points",
         "va": "top",
@@ -116,7 +102,9 @@ def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, firs
         )
     for row, (label, curve, colour) in zip(itertools.count(first_row), rows):
         down = -_TABLE_TOP - row * _TABLE_ROW
-        ax.annotate(label, (0, 0), (-10, down), xycoords="axes fraction", ha="right", color=colour, **style)
+        ax.annotate(
+            label, (0, 0), (-10, down), xycoords="axes fraction", ha="right", color=colour, gid="at risk", **style
+        )
         for tick, count in zip(ticks, curve._at_risk_listed(ticks), strict=True):
             words = f"{count:.0f}" if count % 1 == 0 or count > 100 else f"{count:.1f}"
             ax.annotate(
@@ -127,7 +115,7 @@ def _risk_table(ax: Axes, rows: list[tuple[str, Curve, Any]], ticks: Array, firs
 def plot_stacked(curves: Mapping[Any, Curve], ax: Axes | None) -> Axes:
     ax = axes(ax, 7.2, 4.2)
     first = next(iter(curves.values()))
-    times, sides = _traced(first)
+    times, sides = first._traced()
     colours = [COLOURS[k % len(COLOURS)] for k in range(len(curves))]
     layers = ax.stackplot(times, *(curve(sides) for curve in curves.values()), colors=colours, alpha=0.8)
     for k, layer in enumerate(layers):
@@ -152,7 +140,7 @@ def plot_shares(table: "pd.DataFrame", edges: Array, ax: Axes | None) -> Axes:
 
 def plot_rescaled(survival: Curve, ax: Axes | None, level: float) -> Axes:
     ax = axes(ax, 4.8, 4.5)
-    style, (gaps, sides) = next(line_styles(ax)), _traced(survival)
+    style, (gaps, sides) = next(line_styles(ax)), survival._traced()
     lower, upper = survival.interval(sides, level)
     ax.plot([0, 1], [0, 1], **GUIDE)
     ax.plot(-np.expm1(-gaps), 1 - survival(sides), **style)

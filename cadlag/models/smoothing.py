@@ -7,17 +7,13 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.data.columns import widened
+from cadlag.data.columns import Array, widened
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
-from cadlag.models.intervals import Transform, normal_interval
-from cadlag.models.results import Tabled
+from cadlag.models.curves import Curve
 
 if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-
-    from cadlag.models.curves import Curve
+    from cadlag.models.lowered import LoweredCurve
 
 Kernel = Literal["epanechnikov", "biweight", "uniform"]
 
@@ -50,13 +46,14 @@ def kernel_weight(kernel: Kernel, bandwidth: float, span: tuple[float, float], c
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class Smoothed(Tabled):
+class Smoothed(Curve):
     """∫ W dX for a fitted curve X, with W(s) = K((s − t)/b)/b. Call it with times; it is NaN outside the ``window``.
 
     The variance is derived for that integral. It leaves out the bias of smoothing, and the choice of the bandwidth.
+    Near an end of the window a corrected estimate may be negative.
     """
 
-    _curve: "Curve"
+    _curve: "LoweredCurve"
     bandwidth: float
     kernel: Kernel
     window: tuple[float, float]
@@ -69,7 +66,7 @@ class Smoothed(Tabled):
     def _sign(self) -> int:
         return -1 if self._curve._falls else 1
 
-    def _at(self, time: float) -> "Curve":
+    def _at(self, time: float) -> "LoweredCurve":
         return self._curve._against(lambda s: self._sign * self._weight(time, s))
 
     def _read(self, times: Any) -> tuple[Any, Any]:
@@ -87,43 +84,35 @@ class Smoothed(Tabled):
         """The root of the estimated variance."""
         return self._read(times)[1]
 
-    def interval(self, times: Any, level: float = 0.95, transform: Transform = "linear") -> tuple[Any, Any]:
-        """The pointwise limits. Near an end of the window a corrected estimate may be negative."""
-        value, error = map(np.asarray, self._read(times))
-        lower, upper = normal_interval(value, error, level, transform)
-        return lower[()], upper[()]
+    @property
+    def name(self) -> str:
+        return "density" if self._curve._is_share else "rate"
 
     @property
     def derivation(self) -> Derivation:
         """The steps to the variance."""
         return self._at(self.window[0]).derivation
 
-    def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each of the times, by default nine across the window."""
-        import pandas as pd
+    @property
+    def _end(self) -> float:
+        return self.window[1]
 
-        times = np.linspace(*self.window, 9) if times is None else np.unique(widened(times))
-        value, error = self._read(times)
-        lower, upper = normal_interval(value, error, level, "linear")
-        columns = {"estimate": value, "std_error": error, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=pd.Index(times, name="time"))
+    @property
+    def _unit(self) -> str | None:
+        return self._curve._unit
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """The summary at 101 times, with ``time`` as a column."""
-        return self.summary(np.linspace(*self.window, 101), level).reset_index()
+    def _round_times(self, end: float) -> Array:
+        return np.linspace(*self.window, 9)
+
+    @property
+    def _listed_times(self) -> Array:
+        return np.linspace(*self.window, 101)
 
     def _notes(self) -> list[str]:
         return [f"The kernel is {self.kernel}, with the bandwidth {self.bandwidth:.4g}."]
 
-    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95, label: str | None = None) -> "Axes":
-        """Draw the estimate, and its pointwise interval unless ``level`` is None."""
-        from cadlag.models.plots import plot_smooth
 
-        name = "density" if self._curve.estimator.transform == "log-log" else "rate"
-        return plot_smooth(self.to_frame(level or 0.95), name, self._curve._unit, ax, level is not None, label)
-
-
-def smoothed(curve: "Curve", bandwidth: float | None, kernel: Kernel, window: Any, corrected: bool) -> Smoothed:
+def smoothed(curve: "LoweredCurve", bandwidth: float | None, kernel: Kernel, window: Any, corrected: bool) -> Smoothed:
     if kernel not in _SHAPES:
         raise ValueError(f"The kernels are {list(_SHAPES)}, and got {kernel!r}.")
     if window is None:
@@ -144,7 +133,7 @@ def smoothed(curve: "Curve", bandwidth: float | None, kernel: Kernel, window: An
     return result
 
 
-def _cross_validated(curve: "Curve", kernel: Kernel, span: tuple[float, float], corrected: bool) -> float:
+def _cross_validated(curve: "LoweredCurve", kernel: Kernel, span: tuple[float, float], corrected: bool) -> float:
     """Least squares, weighted by the number at risk: ∫ Y α̂² dt − 2 ∫ Y α̂ dX, less each event's part in its own α̂."""
     times, events = curve._events._atoms(exact=False)
     inside = (times > span[0]) & (times <= span[1])

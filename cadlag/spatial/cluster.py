@@ -10,9 +10,10 @@ import sympy as sp
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import indicator, t
 from cadlag.expressions.printing import text
+from cadlag.expressions.templates import word
 from cadlag.spatial.base import CONSTANT, DISTANCE, POINT, Asked, Params, PointProcess, as_constant
 from cadlag.spatial.coordinates import AXES, Given, Points, as_formula, helper, lag, r, taken, value
-from cadlag.spatial.first_events import HAZARD, Integrals, Kind, Reader, void_name, word
+from cadlag.spatial.first_events import HAZARD, Integrals, Kind, Reader, void_name
 from cadlag.spatial.integrating import evaluate
 from cadlag.spatial.regions import Box, Chart, as_window
 from cadlag.spatial.simplifying import separated

@@ -14,12 +14,12 @@ from cadlag.errors import ConvergenceWarning
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import t
 from cadlag.expressions.printing import text
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.numeric.distances import root
 from cadlag.replication import require_count
 from cadlag.spatial.base import PAIR, POINT, Asked, Params, PointProcess
 from cadlag.spatial.coordinates import SECOND, Given, Points, as_formula, between, joined, lag, r, size, table, taken
-from cadlag.spatial.first_events import Averages, Reader, word
+from cadlag.spatial.first_events import Averages, Reader
 from cadlag.spatial.integrating import Quadrature
 from cadlag.spatial.regions import Chart
 from cadlag.spatial.spectra import MOST_NODES, resolving

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import attrs
 import numpy as np
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.data.columns import Array, widened
 from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
-from cadlag.expressions.templates import Name, shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.intervals import require_level
 from cadlag.models.results import Tabled
 from cadlag.processes.law import Law
@@ -35,10 +34,6 @@ _FEW_DRAWS = 10
 #: Tables and figures end about where the survival falls to this.
 _LOW = 0.05
 _TIMES_DRAWN = 41
-
-
-def word(name: str) -> sp.Expr:
-    return Name(Str(name))
 
 
 def void_name(chart: Chart) -> sp.Expr:

@@ -13,10 +13,10 @@ from cadlag.errors import SimulationError
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import If, indicator, t
 from cadlag.expressions.printing import text
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.spatial.base import PAIR, POINT, Asked, Params, PointProcess, as_constant
 from cadlag.spatial.coordinates import Given, Points, as_formula, between, helper, joined, lag, r, size, table, taken
-from cadlag.spatial.first_events import Averages, Reader, word
+from cadlag.spatial.first_events import Averages, Reader
 from cadlag.spatial.integrating import Quadrature
 from cadlag.spatial.regions import Box, Chart
 from cadlag.spatial.thinning import envelope, lattice, reach_of, require_between, require_in_window

@@ -12,10 +12,10 @@ from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.spatial.base import CONSTANT, PAIR, Asked, PointProcess, on_diagonal
 from cadlag.spatial.coordinates import SECOND, Given, Points, as_formula, helper
-from cadlag.spatial.first_events import HAZARD, Kind, Reader, void_name, word
+from cadlag.spatial.first_events import HAZARD, Kind, Reader, void_name
 from cadlag.spatial.integrating import Quadrature, settled
 from cadlag.spatial.regions import Chart
 from cadlag.spatial.spectra import ROUNDING, Spectrum, on_window

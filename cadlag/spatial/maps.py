@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.data.columns import Array, refuse
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import CovariateValue
 from cadlag.expressions.structure import ordered, parts
-from cadlag.expressions.templates import Name, shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.fitting import Fit
 from cadlag.models.hypotheses import HypothesisTest, simulated
 from cadlag.models.intervals import require_level
@@ -72,12 +71,12 @@ class ResidualMap(Tabled):
     @property
     def derivation(self) -> Derivation:
         """The formulas that give the values."""
-        k, a, M, v, Z = (Name(Str(x)) for x in "kaMvZ")
+        k, a, M, v, Z = (word(x) for x in "kaMvZ")
         steps = (
             Step("martingale residual", M, _RESIDUAL),
             Step("its variance", v, _VARIANCE),
             Step("weight at the distance r", k, _KERNEL),
-            Step("less what the fit absorbs", a, shown("less", k, Name(Str("its regression on the covariates")))),
+            Step("less what the fit absorbs", a, shown("less", k, word("its regression on the covariates"))),
             Step("smoothed residual", _SUM, shown("sum of", a * M)),
             Step("its variance", _SPREAD, shown("sum of", a**2 * v)),
             Step("standardised", Z, _STANDARDISED),

@@ -11,7 +11,7 @@ from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import read
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.numeric.lowering import lower
 from cadlag.processes.law import Law
 from cadlag.processes.operations import integral
@@ -19,7 +19,7 @@ from cadlag.processes.primitives import AtRisk, CountingProcess
 from cadlag.processes.products import ProductIntegral
 from cadlag.spatial.base import POINT, Asked, Params, PointProcess
 from cadlag.spatial.coordinates import Given, Points, as_formula, bind, value
-from cadlag.spatial.first_events import HAZARD, Integrals, Kind, Reader, void_name, word
+from cadlag.spatial.first_events import HAZARD, Integrals, Kind, Reader, void_name
 from cadlag.spatial.handing import handed, rim_rate, since
 from cadlag.spatial.regions import Chart
 from cadlag.spatial.thinning import envelope, require_in_window

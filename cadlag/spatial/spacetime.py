@@ -12,14 +12,14 @@ from cadlag.errors import CannotDerive, SimulationError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import t
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.numeric.binding import by_symbol
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import CountingProcess
 from cadlag.spatial.base import DISTANCE, POINT, Asked, Params, PointProcess
 from cadlag.spatial.compensating import Compensation
 from cadlag.spatial.coordinates import AXES, SECOND, Given, Points, as_formula, at, helper, joined, lag, r, size, taken
-from cadlag.spatial.first_events import Reader, word
+from cadlag.spatial.first_events import Reader
 from cadlag.spatial.handing import handed, rim_rate, since
 from cadlag.spatial.patterns import PointPattern
 from cadlag.spatial.poisson import Poisson

@@ -15,12 +15,10 @@ from cadlag.data.columns import Array, widened
 from cadlag.errors import ConvergenceWarning, DataError, SimulationError
 from cadlag.expressions.process import Process
 from cadlag.expressions.typesetting import key_text
-from cadlag.models.bayesian.curves import PosteriorCurve
 from cadlag.models.bayesian.instruments import IVPosterior
 from cadlag.models.bayesian.multistate import MultistatePosterior
 from cadlag.models.curves import Curve, Curves
 from cadlag.models.fitting import Fit, fit
-from cadlag.models.hidden.curves import HiddenCurve
 from cadlag.models.multistate import MultistateFit
 from cadlag.models.paired.copulas import CopulaFit
 from cadlag.models.results import Estimate, spoken
@@ -150,7 +148,7 @@ class Replication:
             yield estimand, self._with_limits(result)
         elif hasattr(result, "p_value") and hasattr(result, "statistic"):
             yield estimand, Reading(float(result.statistic), p_value=float(result.p_value))
-        elif isinstance(result, Curve | HiddenCurve | PosteriorCurve | Path):
+        elif isinstance(result, Curve | Path):
             yield from self._read_curve(estimand, result)
         else:
             for part, value in self._parts(result):
@@ -169,9 +167,7 @@ class Replication:
             low, high = value - half, value + half
         return Reading(value, error, low, high)
 
-    def _read_curve(
-        self, estimand: Estimand, curve: Curve | HiddenCurve | PosteriorCurve | Path
-    ) -> Iterator[tuple[Estimand, Reading]]:
+    def _read_curve(self, estimand: Estimand, curve: Curve | Path) -> Iterator[tuple[Estimand, Reading]]:
         if self.times is None:
             raise TypeError(f"The result for {estimand.label!r} is a curve. Say when to read it, with times=.")
         columns = [curve(self.times)]
@@ -188,7 +184,7 @@ class Replication:
             parts = {} if table is None else {name: Estimate(*row) for name, *row in table.itertuples()}
             wanted = result.cumulative if self.times is not None or not parts else {}
             firsts: Any = (next(iter(x.values())) if isinstance(x, Curves) else x for x in wanted.values())
-            names = [getattr(x, "estimator", x).name for x in firsts]
+            names = [x.name for x in firsts]
             pairs = zip(names, wanted.items(), strict=True)
             curves = {name if names.count(name) == 1 else f"{name} ({spoken(key)})": x for name, (key, x) in pairs}
             return (parts | curves).items()

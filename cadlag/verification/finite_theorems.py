@@ -11,13 +11,12 @@ import numpy as np
 import sympy as sp
 
 from cadlag.calculus import hidden
-from cadlag.calculus.hidden import word
 from cadlag.calculus.operations import optional_variation
 from cadlag.calculus.plane import representation
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Step
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.numeric.covers import Ranges, coded, maximal_intersections
 from cadlag.numeric.lowering import lower
 from cadlag.numeric.mixtures import Mixture

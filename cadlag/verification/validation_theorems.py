@@ -7,11 +7,10 @@ from typing import Any
 
 import sympy as sp
 
-from cadlag.calculus.hidden import word
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import t
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.numeric.lowering import lower
 from cadlag.processes.law import Compensator, Law
 from cadlag.processes.operations import integral, total

@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 import sympy as sp
 from sympy.core.function import AppliedUndef
-from sympy.core.symbol import Str
 
 from cadlag.calculus.estimating import Likelihood
 from cadlag.calculus.forms import baselines_of, is_multiplicative, read_rows
@@ -21,7 +20,7 @@ from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.derivatives import depends
 from cadlag.expressions.nodes import Count, Hazard, Total, t
 from cadlag.expressions.structure import ordered, parts, surface
-from cadlag.expressions.templates import Name, shown, shown_matrix
+from cadlag.expressions.templates import shown, shown_matrix, word
 from cadlag.patience import bounded
 from cadlag.processes.law import Law, increment, integrals
 
@@ -55,7 +54,7 @@ class OnRows:
             if layout.origin != 0:
                 lines.append(Step(f"clock of {key}", t, t - layout.origin, "→"))
             if layout.strata:
-                lines.append(Step(f"risk sets of {key}", Name(Str("stratum")), shown_matrix([layout.strata])))
+                lines.append(Step(f"risk sets of {key}", word("stratum"), shown_matrix([layout.strata])))
         for x in self.predictors:
             if len(x.symbols) > 1:
                 lines.append(Step("linear predictor", x.node, x.written_out))
@@ -101,8 +100,8 @@ class Integrated(OnRows):
 
     @cached_property
     def derivation(self) -> Derivation:
-        likelihood, score, slope = (Name(Str(name)) for name in ("ℓ", "U", "I"))
-        theta, keys = Name(Str("θ")), self.closed.keys
+        likelihood, score, slope = (word(name) for name in ("ℓ", "U", "I"))
+        theta, keys = word("θ"), self.closed.keys
         atoms = (
             Total(sp.Mul(shown("Δ", count), sp.log(shown("Δ", reading_of(key, "end")))))
             for count, key in self.closed.clock.items()
@@ -115,7 +114,7 @@ class Integrated(OnRows):
             Step("Jacod, summed over rows", likelihood, Total(self.closed.own) + sp.Add(*atoms)),
             Step("estimating equation", score, shown("slope", maximum or likelihood, theta)),
             Step("slope", slope, shown("minus slope", score, theta)),
-            Step("limit", shown("less", Name(Str("θ̂")), theta), shown("normal", shown("inverse", slope)), "≈"),
+            Step("limit", shown("less", word("θ̂"), theta), shown("normal", shown("inverse", slope)), "≈"),
         ]
         return Derivation(self._restated(iter(steps)))
 

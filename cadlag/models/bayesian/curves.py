@@ -9,15 +9,16 @@ from cadlag.data.columns import Array, widened
 from cadlag.expressions.derivation import Derivation
 from cadlag.models.bands import Band
 from cadlag.models.bayesian.increments import Steps
-from cadlag.models.curves import Curves, _unwrapped, round_times
-from cadlag.models.intervals import require_level
-from cadlag.models.results import Estimate, Tabled, quantile_name, spoken
+from cadlag.models.curves import Curve, Level, unwrapped
+from cadlag.models.intervals import Transform, require_level
+from cadlag.models.results import Estimate, quantile_name
+from cadlag.replication import require_count
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
 _ROUNDING = 1e-10
+_MOST_JUMPS = 600
 
 
 def limits(draws: Array, level: float) -> Array:
@@ -25,59 +26,70 @@ def limits(draws: Array, level: float) -> Array:
     return np.asarray(np.quantile(draws, [(1 - require_level(level)) / 2, (1 + level) / 2], axis=0))
 
 
-@attrs.frozen(eq=False, repr=False)
-class PosteriorCurve(Tabled):
-    """A probability or a cumulative hazard under a posterior. Calling it gives the mean of the draws.
+@attrs.frozen(eq=False, repr=False, slots=False)
+class PosteriorCurve(Curve):
+    """A ``Curve`` of a probability or a cumulative hazard under a posterior. Calling it gives the mean of the draws.
 
-    It is right-continuous. Inside a cell of the grid each draw is a straight line.
+    Its intervals are credible ones with equal tails. Inside a cell of the grid each draw is a straight line.
     """
 
-    name: str
-    #: The conjugate update behind the draws.
-    derivation: Derivation
+    _name: str
+    _derivation: Derivation
     _steps: Steps
     #: With the axes (draw, knot).
     _values: Array
     #: The first and the last event in the data.
     _window: tuple[float, float]
-    _unit: str | None
+    _time_unit: str | None
 
-    def _read(self, times: Any, *, left: bool = False) -> Array:
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def derivation(self) -> Derivation:
+        """The conjugate update behind the draws."""
+        return self._derivation
+
+    @property
+    def _unit(self) -> str | None:
+        return self._time_unit
+
+    def _at(self, times: Any, *, left: bool = False) -> Array:
         index, share = self._steps.locate(times, left=left)
         before, after = self._values[:, index], self._values[:, np.minimum(index + 1, self._values.shape[1] - 1)]
         return np.asarray(before + share * (after - before))
 
     def draws(self, times: Any) -> Array:
         """A row for each draw, and a column for each time. Row k of every curve of one fit is the same draw."""
-        return self._read(times)
+        return self._at(times)
 
     def __call__(self, times: Any) -> Any:
-        return _unwrapped(self._read(times).mean(axis=0))
+        return unwrapped(self._at(times).mean(axis=0))
 
     def left(self, times: Any) -> Any:
         """The limits from the left."""
-        return _unwrapped(self._read(times, left=True).mean(axis=0))
+        return unwrapped(self._at(times, left=True).mean(axis=0))
 
     def std_error(self, times: Any) -> Any:
         """The posterior standard deviation."""
-        return _unwrapped(self._read(times).std(axis=0, ddof=1))
+        return unwrapped(self._at(times).std(axis=0, ddof=1))
 
-    def interval(self, times: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper pointwise credible limits, with equal tails."""
-        lower, upper = limits(self._read(times), level)
-        return _unwrapped(lower), _unwrapped(upper)
+    def _with_limits(self, times: Any, level: float, transform: Transform) -> tuple[Any, Any, Any, Any]:
+        lower, upper = limits(draws := self._at(times), level)
+        return draws.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper
 
     @property
     def _end(self) -> float:
         return float(self._steps.knots[-1])
 
     @property
-    def _is_chance(self) -> bool:
+    def _is_share(self) -> bool:
         return self.name == "probability"
 
     def _stabilised(self, values: Array) -> tuple[Array, Array, Array]:
         """Draws on the scale where their spread depends least on their size, with their mean and spread there."""
-        scaled = np.arcsin(np.sqrt(np.clip(values, 0, 1))) if self._is_chance else np.sqrt(values)
+        scaled = np.arcsin(np.sqrt(np.clip(values, 0, 1))) if self._is_share else np.sqrt(values)
         return scaled, scaled.mean(axis=0), scaled.std(axis=0) + _ROUNDING**0.5
 
     def band(self, times: Any = None, *, window: tuple[float, float] | None = None, level: float = 0.95) -> Band:
@@ -92,12 +104,10 @@ class PosteriorCurve(Tabled):
         if np.shape(window) != (2,) or not window[0] <= window[1]:
             raise ValueError(f"The window is a first and a last time, in that order, and got {window!r}.")
         first, last = self._steps.locate(window)[0]
-        scaled, centre, spread = self._stabilised(
-            np.hstack([self._read(window), self._values[:, first + 1 : last + 1]])
-        )
+        scaled, centre, spread = self._stabilised(np.hstack([self._at(window), self._values[:, first + 1 : last + 1]]))
         critical = float(np.quantile((abs(scaled - centre) / spread).max(axis=1), level, method="higher"))
         shown = np.union1d(window, self._steps.knots[first + 1 : last + 1]) if times is None else widened(times)
-        scale: Any = "arcsine" if self._is_chance else "square-root"
+        scale: Any = "arcsine" if self._is_share else "square-root"
         curve: Any = self
         return _CredibleBand(
             curve, shown, "credible", level, scale, (float(window[0]), float(window[1])), critical, self.draws
@@ -112,7 +122,7 @@ class PosteriorCurve(Tabled):
         if np.ndim(tau) or not start < tau:
             raise ValueError(f"tau is one time above {start:g}, and got {tau!r}.")
         last = int(self._steps.locate(tau)[0]) + 1
-        values = np.column_stack([self._values[:, :last], self._read(tau)])
+        values = np.column_stack([self._values[:, :last], self._at(tau)])
         areas = (values[:, 1:] + values[:, :-1]) @ np.diff(self._steps.knots[:last], append=tau) / 2
         return self._estimate(areas, f"restricted mean to {tau:g}", level)
 
@@ -123,7 +133,7 @@ class PosteriorCurve(Tabled):
         """
         name = quantile_name(p)
         shares = 1 - self._values if (self._values[:, 0] == 1).all() else self._values
-        if not self._is_chance or shares[:, 0].any() or (np.diff(shares) < -_ROUNDING).any():
+        if not self._is_share or shares[:, 0].any() or (np.diff(shares) < -_ROUNDING).any():
             raise ValueError("Quantiles are those of a chance that falls from 1 or rises from 0, and this is neither.")
         knots, reached = self._steps.knots, (shares < p).sum(axis=1)
         times = np.full(len(shares), np.inf)
@@ -134,27 +144,32 @@ class PosteriorCurve(Tabled):
         value, lower, upper = np.where(np.isfinite(found), found, np.nan)
         return Estimate(value, np.nan, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
 
-    def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
-        """The posterior mean, standard deviation and credible limits at the times, by default a few round ones."""
-        import pandas as pd
+    @property
+    def _listed_times(self) -> Array:
+        return self._steps.knots
 
-        times = np.minimum(round_times(self._end), self._end) if times is None else np.unique(widened(times))
-        draws = self._read(times)
-        lower, upper = limits(draws, level)
-        columns = {"estimate": draws.mean(axis=0), "std_error": draws.std(axis=0, ddof=1), "lower": lower}
-        return pd.DataFrame(columns | {"upper": upper}, index=pd.Index(times, name="time"))
+    def _traced(self) -> tuple[Array, Array]:
+        from cadlag.figures import traced
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """The summary at every time of the grid, with ``time`` as a column."""
-        return self.summary(self._steps.knots, level).reset_index()
+        knots = self._steps.knots
+        times, sides = traced(np.append(knots[1:][np.diff(knots) == 0], knots[0]), self._end, _MOST_JUMPS)
+        return times[times >= knots[0]], sides[times >= knots[0]]
 
     def plot(
-        self, ax: "Axes | None" = None, *, level: float | None = 0.95, label: Any = None, draws: int = 0
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: Level = "auto",
+        at_risk: bool = True,
+        label: Any = None,
+        draws: int = 0,
     ) -> "Axes":
-        """Draw the mean, its pointwise interval unless ``level`` is None, and so many single ``draws``."""
-        from cadlag.models.bayesian.plots import plot_posterior
-
-        return plot_posterior(self, ax, level, label, draws)
+        """Draw it as any ``Curve``, with so many single ``draws``."""
+        ax, (times, sides) = super().plot(ax, level=level, at_risk=at_risk, label=label), self._traced()
+        if require_count("draws", draws, 0):
+            thin: dict[str, Any] = {"color": ax.lines[-1].get_color(), "linestyle": "-", "linewidth": 0.7, "alpha": 0.6}
+            ax.plot(times, self.draws(sides)[:draws].T, **thin)
+        return ax
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -171,33 +186,5 @@ class _CredibleBand(Band):
         _, centre, spread = self._posterior._stabilised(self._profile(times[inside]))
         sides = np.maximum(centre + np.outer([-1, 1], self.critical_value * spread), 0)
         result = np.full((2, *times.shape), np.nan)
-        result[:, inside] = np.sin(np.minimum(sides, np.pi / 2)) ** 2 if self._posterior._is_chance else sides**2
+        result[:, inside] = np.sin(np.minimum(sides, np.pi / 2)) ** 2 if self._posterior._is_share else sides**2
         return result[0], result[1]
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from cadlag.models.bayesian.plots import plot_band
-
-        return plot_band(self, self._posterior, ax)
-
-
-@attrs.frozen(eq=False, repr=False)
-class PosteriorCurves(Curves):
-    """A mapping from each state, or each transition, to its ``PosteriorCurve``."""
-
-    _curves: dict[Any, Any]
-
-    def _stacked(self, tables: list["pd.DataFrame"]) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.concat(tables, keys=[spoken(x) if isinstance(x, tuple) else x for x in self], names=[self.by])
-
-    def quantile(self, p: float, level: float = 0.95) -> "pd.DataFrame":  # type: ignore[override]
-        """A row for each curve, as ``PosteriorCurve.quantile`` gives it."""
-        return self._estimates(lambda curve: curve.quantile(p, level))
-
-    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95) -> "Axes":  # type: ignore[override]
-        """Draw the means together, with their pointwise intervals unless ``level`` is None."""
-        for key, curve in self._curves.items():
-            ax = curve.plot(ax, level=level, label=spoken(key))
-        assert ax is not None
-        return ax

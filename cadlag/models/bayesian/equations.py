@@ -14,12 +14,12 @@ import numpy as np
 import sympy as sp
 
 from cadlag._numbers import to_fraction
-from cadlag.calculus.hidden import word
 from cadlag.data.columns import Array
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import If, Total
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import ordered
+from cadlag.expressions.templates import word
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.processes.primitives import Covariate
 

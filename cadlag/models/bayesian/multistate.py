@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from cadlag.calculus.hidden import word
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.printing import subscript
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown
-from cadlag.models.bayesian.curves import PosteriorCurve, PosteriorCurves, limits
+from cadlag.expressions.templates import shown, word
+from cadlag.models.bayesian.curves import PosteriorCurve, limits
 from cadlag.models.bayesian.increments import Increments, Steps, on_a_grid
 from cadlag.models.bayesian.priors import BetaProcess, ProcessPrior, Update, require_positive
+from cadlag.models.curves import Curves
 from cadlag.models.estimator import require_history
 from cadlag.models.multistate import AalenJohansen, MultistateFit, _as_graph
 from cadlag.models.results import Tabled
@@ -191,7 +191,7 @@ class MultistatePosterior(Tabled):
         lower, upper = map(self._counted._table, limits(self.draws(s, t), level))
         return lower, upper
 
-    def _curves(self, by: str, keys: tuple[Any, ...], name: str, steps: Steps, values: Array) -> PosteriorCurves:
+    def _curves(self, by: str, keys: tuple[Any, ...], name: str, steps: Steps, values: Array) -> Curves:
         history, knots = self._counted._history, steps.knots
         events = knots[1:][np.diff(knots) == 0]
         window = (events[0], events[-1]) if len(events) else (knots[0], knots[-1])
@@ -199,10 +199,10 @@ class MultistatePosterior(Tabled):
             key: PosteriorCurve(name, self.derivation, steps, values[..., k], window, history.unit)
             for k, key in enumerate(keys)
         }
-        return PosteriorCurves(by, curves)
+        return Curves(by, curves)
 
     @cached_property
-    def cumulative(self) -> PosteriorCurves:
+    def cumulative(self) -> Curves:
         """For each transition (source, target), its cumulative hazard."""
         edges, increments = self.model._known_graph.edges, self._increments
         return self._curves("transition", edges, "cumulative hazard", increments.steps, increments.hazards())
@@ -218,16 +218,16 @@ class MultistatePosterior(Tabled):
         result[:, list(map(self.states.index, chances))] = shares
         return result
 
-    def _occupation(self, initial: Any, s: float) -> PosteriorCurves:
+    def _occupation(self, initial: Any, s: float) -> Curves:
         self._increments.steps.between(s, s)  # refuses a bad time before the data are searched for it
         found = self._increments.occupations(self._initial(initial, s), s)
         return self._curves("state", self.states, "probability", *found)
 
     @cached_property
-    def _from_the_start(self) -> PosteriorCurves:
+    def _from_the_start(self) -> Curves:
         return self._occupation(None, 0)
 
-    def occupation(self, initial: Any = None, *, s: float = 0) -> PosteriorCurves:
+    def occupation(self, initial: Any = None, *, s: float = 0) -> Curves:
         """For each state, the chance of being in it. ``occupation(h, s=s)[j]`` is the curve of Pₕⱼ(s, t) in t.
 
         ``initial`` is a state, or a mapping from states to their chances at s. By default those chances are Dirichlet,

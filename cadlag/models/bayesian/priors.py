@@ -14,7 +14,6 @@ import numpy as np
 import sympy as sp
 
 from cadlag._numbers import to_fraction
-from cadlag.calculus.hidden import word
 from cadlag.data.columns import Array
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.limits import start
@@ -23,7 +22,7 @@ from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random, parameters, unknown_functions, unknown_hazards
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.expressions.typesetting import key_text
 from cadlag.numeric.propagation import exponentials
 from cadlag.processes.graphs import Edge, StateGraph

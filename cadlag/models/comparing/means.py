@@ -25,10 +25,10 @@ from cadlag.models.comparing.scores import (
     robust_covariance,
     within,
 )
-from cadlag.models.curves import area_under
 from cadlag.models.estimator import Estimator, require_history
 from cadlag.models.hypotheses import HypothesisTest
 from cadlag.models.intervals import normal_interval
+from cadlag.models.lowered import area_under
 from cadlag.models.recurrent import MeanFunction, warn_without_ids
 from cadlag.models.results import Estimate
 from cadlag.models.survival import KaplanMeier

@@ -1,9 +1,9 @@
 """Step functions whose steps are known only to lie in intervals."""
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -11,16 +11,19 @@ import numpy as np
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_times
 from cadlag.data.resampling import Resampler
-from cadlag.errors import CannotDerive, ConvergenceWarning, DataError
+from cadlag.errors import ConvergenceWarning, DataError
 from cadlag.expressions.derivation import Derivation
-from cadlag.models.curves import Curves, round_times
-from cadlag.models.intervals import require_level
-from cadlag.models.results import Estimate, Tabled, quantile_name
-from cadlag.replication import Key, replicate, stream
+from cadlag.models.curves import Curve, Level
+from cadlag.models.intervals import Transform, require_level
+from cadlag.models.multipliers import require_draws
+from cadlag.models.results import Estimate, quantile_name
+from cadlag.replication import Key, Seed, replicate, root_seed, stream
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+DRAWS = 200
 
 
 @attrs.frozen(eq=False)
@@ -53,20 +56,24 @@ class Refits:
 
     fit: Callable[[Any], Any]
     data: Any
-    draws: int
-    root: int
     cluster: Hashable = None
+    draws: int = DRAWS
+    root: int = 0
+    workers: int | None = None
+    progress: bool = True
 
     def _refit(self, draw: Resampler, key: Key) -> Any:
         try:
-            return self.fit(draw(stream(self.root, key)))
-        except DataError as error:
-            return error
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ConvergenceWarning)
+                return self.fit(draw(stream(self.root, key)))
+        except (DataError, ConvergenceWarning) as error:
+            return DataError(str(error))
 
     @cached_property
     def results(self) -> list[Any]:
         task = partial(self._refit, Resampler.of(self.data, self.cluster, None))
-        outcomes = replicate(task, [(k,) for k in range(self.draws)], None, True, delay=5, leave=False)
+        outcomes = replicate(task, [(k,) for k in range(self.draws)], self.workers, self.progress, delay=5, leave=False)
         found, errors = ([x for x in outcomes if isinstance(x, DataError) is failed] for failed in (False, True))
         refusal = f"{len(errors)} of {self.draws} bootstrap samples cannot be fitted. {errors[-1]}" if errors else None
         if len(found) < self.draws / 2:
@@ -81,23 +88,52 @@ def _unchanged(steps: Steps) -> Steps:
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class HiddenCurve(Tabled):
-    """An estimate whose steps are known only to lie in intervals. Call it with a time or an array of times.
+class HiddenCurve(Curve):
+    """A ``Curve`` whose steps are known only to lie in intervals. Its tables show the ``bounds``, and its figure boxes.
 
     A call puts each step at the right end of its interval. Inside such an interval any value between the ``bounds``
     fits as well. Standard errors and intervals come from a bootstrap of the subjects, which is run at their first use.
+    It has 200 draws and the seed 0, and ``resampled`` gives another.
     """
 
-    #: What figures call it.
-    name: str
-    #: The steps from the likelihood to the condition that the estimate meets.
-    derivation: Derivation
+    _name: str
+    _derivation: Derivation
     _steps: Steps
-    _end: float
-    _unit: str | None
+    _last_visit: float
+    _time_unit: str | None
     _refits: Refits
     #: From the result of one refit to its steps.
     _reading: Callable[[Any], Steps] = attrs.field(default=_unchanged, kw_only=True)
+
+    _auto_level = None
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def derivation(self) -> Derivation:
+        """The steps from the likelihood to the condition that the estimate meets."""
+        return self._derivation
+
+    @property
+    def _end(self) -> float:
+        return self._last_visit
+
+    @property
+    def _unit(self) -> str | None:
+        return self._time_unit
+
+    @property
+    def _is_share(self) -> bool:
+        return self.name in ("survival", "incidence")
+
+    def resampled(
+        self, draws: int = DRAWS, *, seed: Seed = 0, workers: int | None = None, progress: bool = True
+    ) -> Self:
+        """The same curve with another bootstrap. The arguments are those of ``bootstrap``."""
+        plan: Any = {"draws": require_draws(draws), "root": root_seed(seed), "workers": workers, "progress": progress}
+        return attrs.evolve(self, refits=attrs.evolve(self._refits, **plan))
 
     def __call__(self, times: Any) -> Any:
         return self._steps(as_times(times))[()]
@@ -124,22 +160,18 @@ class HiddenCurve(Tabled):
             values = self._resampled(times)
             return np.where(np.isfinite(values).all(axis=0), values.std(axis=0, ddof=1), np.inf)[()]
 
-    def interval(self, times: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper percentile of the estimate over the bootstrap samples."""
-        return _percentiles(self._resampled(times), level)
-
-    def band(self, *_: Any, **__: Any) -> Any:
-        """Refused, since the error of such a curve has no Gaussian limit as a process."""
-        raise CannotDerive("A curve from hidden times has no simultaneous band. Use interval(), or a parametric model.")
+    def _with_limits(self, times: Any, level: float, transform: Transform) -> tuple[Any, Any, Any, Any]:
+        return *self._read(times), *_percentiles(self._resampled(times), level)
 
     def _estimate(self, read: Callable[[Steps], float], name: str, level: float | None) -> Estimate:
         if self._steps.values[0] != 1 and self.name != "incidence":
             raise ValueError(f"The {name} is that of a survival curve or an incidence, and not of a {self.name}.")
-        value, limits = read(self._steps), (np.nan, np.nan)
+        value, error, limits = read(self._steps), np.nan, (np.nan, np.nan)
         if level is not None:
-            limits = _percentiles(np.array(list(map(read, self._replicates))), level)
+            limits = _percentiles(drawn := np.array(list(map(read, self._replicates))), level)
+            error = drawn.std(ddof=1) if np.isfinite(drawn).all() else np.nan
         value, lower, upper = (x if np.isfinite(x) else np.nan for x in (value, *limits))
-        return Estimate(value, np.nan, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
+        return Estimate(value, error, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
 
     def quantile(self, p: float, level: float | None = 0.95) -> Estimate:
         """The first time by which the share p has surely had the event, or NaN. ``level=None`` skips the bootstrap."""
@@ -152,18 +184,11 @@ class HiddenCurve(Tabled):
             raise ValueError(f"tau is one time above 0 and up to the last visit, {self._end:g}. Got {tau!r}.")
         return self._estimate(partial(_area, tau), f"restricted mean to {tau:g}", level)
 
-    def summary(self, times: Any = None, level: float | None = None) -> "pd.DataFrame":
-        """The estimate and its bounds, by default at a few round times. A ``level`` adds the bootstrap's intervals."""
-        import pandas as pd
+    def _tabulated(self, times: Array, level: Level) -> dict[str, Any]:
+        least, greatest = self.bounds(times)
+        return {"estimate": self(times), "least": least, "greatest": greatest} | self._columns(times, level)
 
-        times = round_times(self._end) if times is None else np.unique(as_times(times))
-        columns = {"estimate": self(times), **dict(zip(("least", "greatest"), self.bounds(times), strict=True))}
-        if level is not None:
-            lower, upper = self.interval(times, level)
-            columns |= {"std_error": self.std_error(times), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=pd.Index(times, name="time"))
-
-    def to_frame(self, level: float | None = None) -> "pd.DataFrame":
+    def to_frame(self, level: Level = "auto") -> "pd.DataFrame":
         """A row for each step: its interval, its size, and the summary at its right end."""
         steps = self._steps
         table = self.summary(steps.right, level).drop(columns=["least", "greatest"]).rename_axis("right").reset_index()
@@ -171,38 +196,10 @@ class HiddenCurve(Tabled):
         table.insert(2, "mass", abs(np.diff(steps.values)))
         return table
 
-    def plot(self, ax: "Axes | None" = None, *, level: float | None = None, label: Any = None) -> "Axes":
-        """Draw the curve, with a box wherever it is not unique. A ``level`` adds the bootstrap's intervals, dotted."""
-        from cadlag.models.hidden.plots import plot_hidden
+    def _draw(self, ax: "Axes", style: dict[str, Any], level: Level) -> Any:
+        from cadlag.models.hidden.plots import draw_hidden
 
-        return plot_hidden({label: self}, None, ax, level)
-
-    @staticmethod
-    def _together(by: Hashable, curves: Mapping[Any, Any]) -> "HiddenCurves":
-        return HiddenCurves(by, dict(curves))
-
-
-@attrs.frozen(eq=False, repr=False)
-class HiddenCurves(Curves):
-    """``Curves`` whose members are each a ``HiddenCurve``. Tables and figures run no bootstrap without a ``level``."""
-
-    def summary(self, times: Any = None, level: Any = None) -> "pd.DataFrame":
-        """The groups' summaries. The default times are shared, and stop at each group's last visit."""
-        return super().summary(times, level)
-
-    def to_frame(self, level: Any = None) -> "pd.DataFrame":
-        """Each group's steps, with the group as a column."""
-        return self._stacked([curve.to_frame(level).set_index("left") for curve in self.values()]).reset_index()
-
-    def quantile(self, p: float, level: Any = 0.95) -> "pd.DataFrame":  # type: ignore[override]
-        """A row for each group, as ``HiddenCurve.quantile`` gives it."""
-        return self._estimates(lambda curve: curve.quantile(p, level))
-
-    def plot(self, ax: "Axes | None" = None, *, level: float | None = None) -> "Axes":  # type: ignore[override]
-        """Draw the curves together, as ``HiddenCurve.plot`` does."""
-        from cadlag.models.hidden.plots import plot_hidden
-
-        return plot_hidden(self, self.by, ax, level)
+        return draw_hidden(self, ax, style, None if level == "auto" else level)
 
 
 def _percentiles(values: Array, level: float) -> tuple[Any, Any]:

@@ -17,7 +17,7 @@ from cadlag.models.hidden.curves import Steps
 from cadlag.numeric.covers import Ranges, coded, maximal_intersections
 from cadlag.numeric.mixtures import Maximised
 from cadlag.numeric.rowwise.pointwise import pointwise
-from cadlag.replication import require_count, root_seed
+from cadlag.replication import require_count
 
 #: A mass this small a part of all is an error of rounding.
 NEGLIGIBLE = 1e-12
@@ -29,15 +29,11 @@ class Maximiser:
 
     tolerance: float = 1e-8
     most_steps: int = 500
-    draws: int = 200
-    seed: int | None = 0
 
     def __attrs_post_init__(self) -> None:
         if not 1e-12 <= self.tolerance < 1:
             raise ValueError(f"The tolerance lies between 1e-12 and 1, and got {self.tolerance!r}.")
         require_count("most_steps", self.most_steps, 0)
-        require_count("draws", self.draws, 20)
-        root_seed(self.seed)
 
     @property
     def derivation(self) -> Derivation:

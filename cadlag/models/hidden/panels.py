@@ -12,15 +12,16 @@ from cadlag.data.observations import require_kind
 from cadlag.data.panels import PanelCounts
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
-from cadlag.expressions.templates import shown
-from cadlag.models.hidden.curves import HiddenCurve, HiddenCurves, Refits, Steps
+from cadlag.expressions.templates import shown, word
+from cadlag.models.curves import Curves
+from cadlag.models.hidden.curves import DRAWS, HiddenCurve, Refits, Steps
 from cadlag.models.hidden.masses import Certificate, Certified, Maximiser, Places
 from cadlag.models.hypotheses import HypothesisTest, chi_squared
 from cadlag.models.maximising import inverted
 from cadlag.models.results import Estimate
 from cadlag.numeric.covers import Ranges
 from cadlag.numeric.mixtures import Maximised, Mixture
-from cadlag.replication import root_seed
+from cadlag.replication import Seed, root_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,9 +60,9 @@ class PanelCountMean(Maximiser):
         """A ``PanelCountFit``. With ``by``, one for each value of that column."""
         require_kind(data, PanelCounts)
         if by is not None:
-            return HiddenCurves(by, {label: self.fit(part) for label, part in data.groups(by).items()})
+            return Curves(by, {label: self.fit(part) for label, part in data.groups(by).items()})
         steps, certificate = self._maximised(data)
-        refits = Refits(self._steps, data, self.draws, root_seed(self.seed))
+        refits = Refits(self._steps, data)
         end = float(data._time.max())
         return PanelCountFit("mean count", self.derivation, steps, end, data.unit, refits, certificate.announced())
 
@@ -121,7 +122,7 @@ class PanelCountTest:
     by
         The column of two or more groups.
     estimator
-        The ``PanelCountMean`` that is fitted to each, with its ``draws`` and ``seed``.
+        The ``PanelCountMean`` that is fitted to each.
     """
 
     by: Hashable
@@ -132,23 +133,31 @@ class PanelCountTest:
     @property
     def derivation(self) -> Derivation:
         """The estimator's steps, and the statistic."""
-        level, mean, spread = map(hidden.word, ("U_g", "Λ̂_g(visit)", "V_g"))
+        level, mean, spread = map(word, ("U_g", "Λ̂_g(visit)", "V_g"))
         steps = (
-            Step("over the visits of all groups", level, shown("over", shown("sum of", mean), hidden.word("visits"))),
+            Step("over the visits of all groups", level, shown("over", shown("sum of", mean), word("visits"))),
             Step("by the bootstrap", spread, shown("variance", level)),
-            Step(
-                "about the weighted mean", hidden.word("χ²"), shown("sum of", (level - hidden.word("Ū")) ** 2 / spread)
-            ),
+            Step("about the weighted mean", word("χ²"), shown("sum of", (level - word("Ū")) ** 2 / spread)),
         )
         return Derivation((*self.estimator.derivation, *steps))
 
-    def test(self, data: PanelCounts) -> "PanelComparison":
-        """The test on these data."""
-        groups, root = require_kind(data, PanelCounts).groups(self.by), root_seed(self.estimator.seed)
+    def test(
+        self,
+        data: PanelCounts,
+        *,
+        draws: int = DRAWS,
+        seed: Seed = 0,
+        workers: int | None = None,
+        progress: bool = True,
+    ) -> "PanelComparison":
+        """The test on these data. The other arguments are those of ``HiddenCurve.resampled``."""
+        groups, root = require_kind(data, PanelCounts).groups(self.by), root_seed(seed)
         if len(groups) < 2 or min(part.n_subjects for part in groups.values()) < 5:
             raise DataError(f"Column {self.by!r} must make two or more groups, each of five or more subjects.")
-        seeds = (attrs.evolve(self.estimator, seed=root + k) for k in range(len(groups)))
-        curves = {label: model.fit(part) for (label, part), model in zip(groups.items(), seeds, strict=True)}
+        curves = {
+            label: self.estimator.fit(part).resampled(draws, seed=root + k, workers=workers, progress=progress)
+            for k, (label, part) in enumerate(groups.items())
+        }
         end = min(curve._end for curve in curves.values())
         visits, counts = np.unique(data._time[data._time <= end], return_counts=True)
         means = np.array([np.average(curve(visits), weights=counts) for curve in curves.values()])
@@ -158,9 +167,7 @@ class PanelCountTest:
         gaps = means[1:] - means[0]
         test = chi_squared("panel count", gaps @ inverted(np.diag(variances[1:]) + variances[0]) @ gaps, len(gaps))
         levels = {x: Estimate(m, np.sqrt(v), name=str(x)) for x, m, v in zip(curves, means, variances, strict=True)}
-        return PanelComparison(
-            test.method, test.statistic, test.df, test.p_value, levels, HiddenCurves(self.by, curves)
-        )
+        return PanelComparison(test.method, test.statistic, test.df, test.p_value, levels, Curves(self.by, curves))
 
     def __repr__(self) -> str:
         return f"PanelCountTest({self.by!r}{f', {self.estimator!r}' * (self.estimator != PanelCountMean())})"
@@ -176,7 +183,7 @@ class PanelComparison(HypothesisTest):
     #: For each group, the mean of its curve over the visits of all.
     means: dict[Any, Estimate]
     #: The groups' curves.
-    curves: HiddenCurves
+    curves: Curves
 
     def _notes(self) -> list[str]:
         means = ", ".join(f"{x.name} {x.value:.4g} ± {x.std_error:.2g}" for x in self.means.values())

@@ -10,7 +10,7 @@ import sympy as sp
 
 from cadlag.calculus import hidden
 from cadlag.calculus.estimating import name_of
-from cadlag.calculus.hidden import BEFORE, EXACT, INSIDE, RISK, word
+from cadlag.calculus.hidden import BEFORE, EXACT, INSIDE, RISK
 from cadlag.calculus.likelihood import compensators
 from cadlag.calculus.rowwise.closed import logarithm
 from cadlag.calculus.rowwise.layouts import Layout
@@ -19,8 +19,9 @@ from cadlag.data.intervals import IntervalData
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Count, Stieltjes, Total, t
-from cadlag.expressions.templates import shown
-from cadlag.models.hidden.curves import HiddenCurve, HiddenCurves, Refits, Steps
+from cadlag.expressions.templates import shown, word
+from cadlag.models.curves import Curves
+from cadlag.models.hidden.curves import HiddenCurve, Refits, Steps
 from cadlag.models.hidden.hazards import Hazards, Jet, Rate
 from cadlag.models.hidden.masses import Certificate, Places
 from cadlag.models.judging import Solution
@@ -34,7 +35,7 @@ from cadlag.numeric.mixtures import Maximised, Mixture
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.rows import Rows
 
-_TOLERANCE, _MOST_STEPS, _DRAWS = 1e-9, 300, 200
+_TOLERANCE, _MOST_STEPS = 1e-9, 300
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -279,7 +280,7 @@ class ProportionalOnIntervals(OnIntervals):
         return problem._baseline(problem.maximum(theta)[0].point.theta if len(theta) else theta)
 
     def _curve(self, errors: Errors, name: str, reading: Any) -> HiddenCurve:
-        refits = Refits(partial(self._refitted, errors.theta), self.data, _DRAWS, 0, errors.cluster)
+        refits = Refits(partial(self._refitted, errors.theta), self.data, errors.cluster)
         end, steps = float(self.history._time.max()), reading(self._baseline(errors.theta))
         refits = errors.kept.setdefault("refits", refits)
         return HiddenCurve(name, self.derivation, steps, end, self.data.unit, refits, reading=reading)
@@ -290,7 +291,7 @@ class ProportionalOnIntervals(OnIntervals):
             for x in self._strata[0]
         }
         key, strata = self.rate.baseline, self.rate.layout.strata
-        whole = HiddenCurves(", ".join(x.column for x in strata), curves) if strata else curves[()]
+        whole = Curves(", ".join(x.column for x in strata), curves) if strata else curves[()]
         return {self.labels.get(key.func, name_of(key)): whole}
 
     def predicted(self, errors: Errors, subject: Subject, counts: Sequence[Count], kind: str) -> HiddenCurve:

@@ -14,14 +14,14 @@ from cadlag.data.observations import require_kind
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.hidden.curves import HiddenCurve, HiddenCurves, Refits, Steps
+from cadlag.models.curves import Curves
+from cadlag.models.hidden.curves import HiddenCurve, Refits, Steps
 from cadlag.models.hidden.masses import NEGLIGIBLE, Certificate, Certified, Maximiser, Places
 from cadlag.models.results import Tabled
 from cadlag.numeric.covers import Ranges, coded
 from cadlag.numeric.mixtures import Maximised, Mixture
 from cadlag.numeric.rectangles import Rectangles, maximal_rectangles
 from cadlag.numeric.surfaces import as_points
-from cadlag.replication import root_seed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,8 +43,6 @@ class Turnbull(Maximiser):
     ----------
     tolerance, most_steps
         When to stop. A fit that takes all the steps warns with ``ConvergenceWarning``.
-    draws, seed
-        The bootstrap behind the curve's intervals.
     """
 
     @property
@@ -57,14 +55,14 @@ class Turnbull(Maximiser):
         has_two = require_kind(data, IntervalData)._left.shape[1] == 2
         if by is not None:
             fits = {label: self.fit(part) for label, part in data.groups(by).items()}
-            return ShownDict(fits) if has_two else HiddenCurves(by, fits)
+            return ShownDict(fits) if has_two else Curves(by, fits)
         if not data._weights.any():
             raise DataError("Every row of a group has the weight 0. Drop that group.")
         ends = np.where(np.isfinite(data._right), data._right, data._left)[data._weights > 0].max(axis=0)
         if has_two:
             return self._on_rectangles(data._take(np.flatnonzero(data._weights)), ends)
         steps, certificate = self._on_intervals(data)
-        refits = Refits(self._steps, data, self.draws, root_seed(self.seed))
+        refits = Refits(self._steps, data)
         return TurnbullFit(
             "survival", self.derivation, steps, float(ends[0]), data.unit, refits, certificate.announced()
         )

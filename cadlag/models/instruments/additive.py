@@ -8,7 +8,6 @@ import numpy as np
 import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.calculus.hidden import word
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
@@ -16,14 +15,15 @@ from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import Total, t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
+from cadlag.expressions.templates import word
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.curves import Curve
 from cadlag.models.hypotheses import TermTests, simulated
 from cadlag.models.instruments import equations
 from cadlag.models.instruments.base import Instrumented, InstrumentedFit, as_time, remarks_on_mean, with_limits
 from cadlag.models.instruments.recursion import Recursion
 from cadlag.models.instruments.strength import InstrumentStrength
 from cadlag.models.instruments.two_stage import TwoStages
+from cadlag.models.lowered import LoweredCurve
 from cadlag.models.multipliers import normal_draws, require_draws
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Baselines, Errors, thinned
@@ -160,7 +160,7 @@ class IVAdditiveFit(InstrumentedFit):
         return Predicted.of(running, word("B̂"), errors, Followed(cohort.history), name, "linear")
 
     @property
-    def cumulative(self) -> dict[str, Curve]:
+    def cumulative(self) -> dict[str, LoweredCurve]:
         """B as a ``Curve``, under the exposure's name. Its errors allow for E(G | L), or for the first stage."""
         return ShownDict({self.model.exposure: self._curve})
 

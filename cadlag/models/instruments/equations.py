@@ -7,12 +7,11 @@ from typing import Any
 import sympy as sp
 
 from cadlag.calculus.differential import differential
-from cadlag.calculus.hidden import word
 from cadlag.calculus.reduction import NO_FACTS
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import Jump, Left, Reciprocal, Stieltjes, Total
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.means import ETA, MEANS, Link
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate, CumulativeHazard

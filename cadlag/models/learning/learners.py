@@ -21,12 +21,12 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.structure import find, parts, substitute, surface
 from cadlag.models.bayesian.instruments import BayesianIV
 from cadlag.models.bayesian.multistate import BayesianMultistate, MultistatePosterior
-from cadlag.models.curves import Curve
+from cadlag.models.curves import just_before
 from cadlag.models.fitting import Fit, fit
 from cadlag.models.instruments.base import Instrumented
 from cadlag.models.learning.pasts import Past, only
+from cadlag.models.lowered import LoweredCurve
 from cadlag.models.multistate import MultistateFit
-from cadlag.models.predicting.formulas import just_before
 from cadlag.models.predicting.subjects import stratum_label
 from cadlag.models.regression.cox import WeiLinWeissfeld
 from cadlag.models.regression.fine_gray import FineGray
@@ -74,7 +74,7 @@ def trained(learner: Any, history: EventHistory, event: Any, seed: int) -> Predi
     else:
         has_own_event = any(key_event(x.key) for x in _counts(as_law(learner))) or len(_counts(as_law(learner))) > 1
         found = fit(learner, history if has_own_event else only(history, event))
-    if isinstance(found, Curve):
+    if isinstance(found, LoweredCurve):
         return partial(_of_curve, found)
     if isinstance(found, MultistateFit | MultistatePosterior):
         return _of_states(found)
@@ -107,7 +107,7 @@ def _minus_log(survival: Array) -> Array:
     return np.asarray(-np.log(np.maximum(survival, 1e-12)))
 
 
-def _of_curve(curve: Curve, past: Past, times: Array) -> Array:
+def _of_curve(curve: LoweredCurve, past: Past, times: Array) -> Array:
     if curve(-1) == 1:
         values = _minus_log(curve(times))
     elif "hazard" in curve.estimator.name:

@@ -7,12 +7,11 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.calculus.hidden import word
 from cadlag.data.columns import Array, read_columns
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Total
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.learning.cells import Table
 from cadlag.models.learning.folding import Predicted, checked
 from cadlag.models.learning.pasts import Past

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from cadlag.calculus.copulas import Family, U, V
-from cadlag.calculus.hidden import readable, word
+from cadlag.calculus.hidden import readable
 from cadlag.data.columns import Array
 from cadlag.data.pairs import PairedData
 from cadlag.errors import ConvergenceWarning, DataError
@@ -19,7 +19,7 @@ from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.hypotheses import place_of
 from cadlag.models.intervals import require_level
 from cadlag.models.maximising import Point, search

@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 
 from cadlag.calculus.copulas import tidied
-from cadlag.calculus.hidden import word
 from cadlag.data.columns import Array
 from cadlag.data.pairs import PairedData
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
+from cadlag.models.multipliers import require_draws
 from cadlag.models.paired.copulas import Copula, CopulaFit
 from cadlag.models.paired.kendall import COMPARABLE, SIGN, pairs_of, ranked
 from cadlag.models.paired.u_processes import (
@@ -23,7 +23,7 @@ from cadlag.models.paired.u_processes import (
     require_statistic,
 )
 from cadlag.numeric.pairwise import hoeffding, off_diagonal, row_blocks
-from cadlag.replication import require_count
+from cadlag.replication import Seed
 
 #: The landmarks of a member are these quantiles of its event times.
 _SHARES = np.arange(6) / 8
@@ -50,17 +50,12 @@ class DependenceTest:
     copula
         A ``Copula`` or its family, which is fitted first. None is independence. Clayton's is the hypothesis that
         concordance stays the same over follow-up.
-    statistic, draws, seed
+    statistic
         As in ``UProcessFit.test``.
     """
 
     copula: Copula | None = attrs.field(default=None, converter=_as_copula)
     statistic: Statistic = attrs.field(default="kolmogorov-smirnov", kw_only=True, converter=require_statistic)
-    draws: int = attrs.field(default=2000, kw_only=True)
-    seed: int | None = attrs.field(default=0, kw_only=True)
-
-    def __attrs_post_init__(self) -> None:
-        require_count("draws", self.draws, 20)
 
     @property
     def derivation(self) -> Derivation:
@@ -78,11 +73,12 @@ class DependenceTest:
             (*steps, *first, Step("with the fit's error", word("φ_i"), word("φ_i") + word("n") * fitted, "→"), last)
         )
 
-    def test(self, data: PairedData) -> UProcessTest:
+    def test(self, data: PairedData, *, draws: int = 2000, seed: Seed = 0) -> UProcessTest:
         """The test on these data. Its ``process`` is above 0 where the times are more concordant than is supposed."""
         import pandas as pd
 
         pairs = pairs_of(data)
+        require_draws(draws)
         row_blocks(len(data))
         fit = None if self.copula is None else self.copula.fit(data)
         if fit is not None and not fit.converged:
@@ -92,7 +88,7 @@ class DependenceTest:
         index: Any = pd.MultiIndex.from_tuples(rows, names=["members", "s", "t"])
         index = index if len(pairs) > 1 else index.droplevel(0)
         process = UProcessFit(self.derivation, index, np.concatenate(values), np.hstack(projections))
-        return process.test(0, self.statistic, draws=self.draws, seed=self.seed)
+        return process.test(0, self.statistic, draws=draws, seed=seed)
 
     def __repr__(self) -> str:
         return f"DependenceTest({self.copula!r}, statistic={self.statistic!r})"

@@ -10,7 +10,6 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.calculus.hidden import word
 from cadlag.calculus.plane import in_cells
 from cadlag.data.columns import Array
 from cadlag.data.observations import require_kind
@@ -20,7 +19,7 @@ from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import If, indicator
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.intervals import require_level
 from cadlag.models.paired.dabrowska import estimated
 from cadlag.models.paired.u_processes import column_of, on_pairs

@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.calculus.hidden import word
 from cadlag.data.columns import Array, as_numbers, pick, refuse, widened
 from cadlag.data.observations import read_rows
 from cadlag.errors import DataError
@@ -17,7 +16,7 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random, ordered
-from cadlag.expressions.templates import shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.hypotheses import HypothesisTest, simulated
 from cadlag.models.intervals import normal_interval, require_level
 from cadlag.models.multipliers import multiplied

@@ -8,7 +8,6 @@ from typing import Any
 import attrs
 import numpy as np
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.data.columns import Array, as_times, widened
 from cadlag.data.history import EventHistory
@@ -16,14 +15,15 @@ from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.nodes import OBSERVED, Count, Stieltjes, Total, component_key, t
 from cadlag.expressions.process import Process
-from cadlag.expressions.templates import Name, shown
-from cadlag.models.curves import Curve
+from cadlag.expressions.templates import shown, word
+from cadlag.models.curves import just_before
 from cadlag.models.estimator import Estimator
 from cadlag.models.intervals import Transform
+from cadlag.models.lowered import LoweredCurve
 from cadlag.models.multipliers import normal_draws
 from cadlag.models.predicting.errors import Errors, Quantity, thinned
-from cadlag.models.predicting.formulas import Summed, just_before
-from cadlag.models.results import Estimate
+from cadlag.models.predicting.formulas import Summed
+from cadlag.models.results import Estimate, quantile_name
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import Path
 
@@ -59,7 +59,7 @@ class PluggedIn(Estimator):  # type: ignore[override]
     @property
     def variance(self) -> Process:
         fitted, problem = self._errors.problem.derivation, self._errors.problem
-        value, theta, own, error = (Name(Str(name)) for name in ("φ", "θ", "B", "ε"))
+        value, theta, own, error = (word(name) for name in ("φ", "θ", "B", "ε"))
         unknowns = [theta] * bool(problem.symbols) + [own] * problem.has_baselines
         parts = (shown("dot", shown("slope", value, x), shown("δ", x)) for x in unknowns)
         variance = Total(error**2) if self._errors.robust else shown("variance", error)
@@ -139,7 +139,7 @@ class _Values:
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class Predicted(Curve):
+class Predicted(LoweredCurve):
     """A curve whose error is that of a fit's parameters and baselines together."""
 
     _values: _Values = attrs.field(kw_only=True)
@@ -190,7 +190,7 @@ class Predicted(Curve):
         error = np.nan
         if not np.isnan(value):
             error = self.std_error(value) * 2e-5 * value / abs(self(value * (1 + 1e-5)) - self(value * (1 - 1e-5)))
-        name = "median" if p == 0.5 else f"quantile {p:g}"
+        name = quantile_name(p)
         return Estimate(value, error, lower, upper, name=name, level=level, is_late=bool(np.isnan(value)))
 
     def _limit(self, side: int, level: float, transform: Transform | None, time: float) -> float:

@@ -13,6 +13,7 @@ from cadlag.data.columns import Array
 from cadlag.expressions.breaks import break_times
 from cadlag.expressions.derivatives import derivative
 from cadlag.expressions.process import Process
+from cadlag.models.curves import just_before
 from cadlag.models.predicting.errors import Errors, Gradients, Quantity
 from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.rowwise.pointwise import pointwise
@@ -20,10 +21,6 @@ from cadlag.numeric.rowwise.pointwise import pointwise
 #: What stands for 0 in a time and in a cumulative baseline, so that a logarithm and its derivatives stay finite.
 EARLIEST, LEAST = 1e-300, 1e-150
 _NEVER = np.zeros(0)
-
-
-def just_before(times: Array) -> Array:
-    return np.where(times > 0, times * (1 - 4 * TIME_TOLERANCE), -1)
 
 
 @attrs.frozen(eq=False)

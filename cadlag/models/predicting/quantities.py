@@ -6,7 +6,6 @@ from typing import Any, Literal, get_args
 import attrs
 import numpy as np
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.calculus.estimating import gate_of
 from cadlag.calculus.likelihood import compensators
@@ -16,7 +15,7 @@ from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.nodes import Convolution, Count, Jump, LastJump, Left, Risk, key_event, key_source, t
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parts, surface
-from cadlag.expressions.templates import Name, shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.curves import Curves
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Errors, Quantity
@@ -176,7 +175,7 @@ def _occupation(errors: Errors, subject: Subject, initial: Any) -> Curves:
     edges = _edges(errors)
     states, clock = StateGraph(list(edges)).states, _clock(errors, edges)
     chances = _start(errors, states, initial, subject.s)
-    start, hazard = np.array([chances.get(state, 0) for state in states], dtype=float), Name(Str("Λ̂"))
+    start, hazard = np.array([chances.get(state, 0) for state in states], dtype=float), word("Λ̂")
     formula = shown("matrix product", hazard)
     quantities: Sequence[Quantity]
     if not errors.problem.has_baselines:
@@ -192,14 +191,14 @@ def _occupation(errors: Errors, subject: Subject, initial: Any) -> Curves:
         if clock == "sojourn":
             _require_fixed(subject)
             chain = SemiMarkov(_chances(errors, attrs.evolve(subject, s=0), edges), start, subject.s)
-            formula = shown("convolved", shown("all powers", Name(Str("Q̂"))), Name(Str("Ĝ")))
+            formula = shown("convolved", shown("all powers", word("Q̂")), word("Ĝ"))
         quantities = [Occupied(chain, j) for j in range(len(states))]
     rows = followed(errors, subject, list(edges.values()), on_clock=False)
     if clock == "sojourn":
         rows = _since_arrival(errors, t - plain(StateGraph(list(edges)).age), list(chances), subject.s) or rows
     scale: Any = "log-log" if errors.problem.rises else "linear"
     curves = (
-        Predicted.of(x, shown("entry", formula, Name(Str(str(state)))), errors, rows, "probability", scale)
+        Predicted.of(x, shown("entry", formula, word(str(state))), errors, rows, "probability", scale)
         for x, state in zip(quantities, states, strict=True)
     )
     return Curves("state", dict(zip(states, curves, strict=True)))

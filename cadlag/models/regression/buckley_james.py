@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.calculus.likelihood import compensators
 from cadlag.data.columns import Array, refuse
@@ -17,7 +16,7 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Count, t
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import Name, shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.judging import Solution
 from cadlag.models.maximising import Point, spectrum
@@ -257,7 +256,7 @@ class _LeastSquares(Problem):
     def cumulative(self, errors: Errors) -> dict[Any, Any]:
         rows = Followed(attrs.evolve(self.history, causes=(1,), code=self.is_event.astype(np.int8)))
         hazard = self._hazard(errors.theta, np.eye(len(self.symbols))[0])
-        return {"baseline": Predicted.of(hazard, Name(Str("Â")), errors, rows, "cumulative baseline", "log")}
+        return {"baseline": Predicted.of(hazard, word("Â"), errors, rows, "cumulative baseline", "log")}
 
     def cumulative_hazard(self, errors: Errors, subject: Subject, counts: Sequence[Count]) -> Formula:
         if len(subject.since) > 1:
@@ -302,14 +301,14 @@ def _gain(hazard: Running, times: Array) -> Array:
 
 
 def _derivation(law: Law, score: sp.Expr) -> Derivation:
-    r, completed, event, Z, U, T, predictor, error = (Name(Str(x)) for x in ("r", "r*", "D", "Z", "U", "T", "βᵀZ", "ε"))
-    tail = shown("mean", score.xreplace({_ERROR: error}), Name(Str("ε > r, under Ŝ")))
+    r, completed, event, Z, U, T, predictor, error = (word(x) for x in ("r", "r*", "D", "Z", "U", "T", "βᵀZ", "ε"))
+    tail = shown("mean", score.xreplace({_ERROR: error}), word("ε > r, under Ŝ"))
     steps = (
         Step("residual", r, shown("less", sp.log(T), predictor)),
-        Step("Kaplan–Meier on the residuals", Name(Str("Ŝ")), plain(_KAPLAN_MEIER.expression)),
+        Step("Kaplan–Meier on the residuals", word("Ŝ"), plain(_KAPLAN_MEIER.expression)),
         Step("completed residual", completed, event * score.xreplace({_ERROR: r}) + (1 - event) * tail),
         Step("estimating equation", U, shown("sum of", Z * completed)),
-        Step("slope, by differences", Name(Str("I")), shown("minus slope", U, Name(Str("θ")))),
+        Step("slope, by differences", word("I"), shown("minus slope", U, word("θ"))),
     )
     return Derivation((*law.derivation.steps, *steps))
 

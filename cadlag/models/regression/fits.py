@@ -11,8 +11,8 @@ from cadlag.data.columns import column_name, nearest
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import t
-from cadlag.models.curves import Curve
 from cadlag.models.fitting import Fit
+from cadlag.models.lowered import LoweredCurve
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Quantity
 from cadlag.models.predicting.formulas import Clock, Fixed, Formula
@@ -70,7 +70,7 @@ class RegressionFit(Fit):
             limits = table[["estimate", "lower", "upper"]].apply(np.exp)
         return limits.rename(columns={"estimate": self.model._ratio}).assign(p_value=table.get("p_value"))
 
-    def effect(self, name: str) -> Curve:
+    def effect(self, name: str) -> LoweredCurve:
         """The coefficient of a covariate as a function of time, for a model with ``time_varying``."""
         effects = self._draft.effects
         if name not in effects:

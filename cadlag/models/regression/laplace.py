@@ -12,14 +12,13 @@ from typing import Any
 import attrs
 import numpy as np
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.calculus.estimating import Likelihood
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Column, Count, LinearPredictor
-from cadlag.expressions.templates import Name, shown
+from cadlag.expressions.templates import shown, word
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.judging import Solution
 from cadlag.models.maximising import Point
@@ -44,10 +43,6 @@ _FARTHEST, _SHORT, _LONG = 1000, 1e-3, 0.1
 _NOTHING, _VAGUE = 0.005, 5
 #: The key under which a subject carries its place.
 PLACE = ("place",)
-
-
-def word(name: str) -> sp.Expr:
-    return Name(Str(name))
 
 
 def laplace_steps(equations: Likelihood, predictor: sp.Expr, covariance: sp.Expr) -> Derivation:

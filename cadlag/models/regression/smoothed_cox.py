@@ -7,14 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 import sympy as sp
-from sympy.core.symbol import Str
 
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import indicator, t
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import Name
+from cadlag.expressions.templates import word
 from cadlag.models.curves import Curves
 from cadlag.models.posing import pose
 from cadlag.models.predicting import quantities
@@ -100,7 +99,7 @@ class _Local(Comparisons):
 
 def _localised(plain_steps: Derivation, covariate: str, kernel: Kernel) -> Derivation:
     u = (plain(Covariate(covariate)) - PLACE) / REACH
-    first = Step("weight in each sum Σ, for an event at x₀", Name(Str("W")), indicator(u**2 <= 1) * KERNELS[kernel](u))
+    first = Step("weight in each sum Σ, for an event at x₀", word("W"), indicator(u**2 <= 1) * KERNELS[kernel](u))
     return attrs.evolve(plain_steps, steps=(first, *plain_steps.steps))
 
 
