@@ -21,9 +21,17 @@ def root_seed(seed: int | np.random.Generator | None) -> int:
     """One whole number from which every stream follows."""
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(1 << 63))
+    return int(np.random.SeedSequence(_checked(seed)).entropy)  # type: ignore[arg-type]
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(_checked(seed))
+
+
+def _checked(seed: int | None) -> int | None:
     if seed is not None and (not isinstance(seed, Integral) or seed < 0):
         raise ValueError(f"The seed is a whole number from 0 up, a numpy Generator or None, and got {seed!r}.")
-    return int(np.random.SeedSequence(seed).entropy)  # type: ignore[arg-type]
+    return seed
 
 
 def stream(root: int, key: Key) -> np.random.Generator:

@@ -156,3 +156,29 @@ def test_a_transition_may_have_the_hazard_zero():
     graph = cl.StateGraph({(1, 2): 0, (1, 3): 1})
     assert len(graph.plot().texts) > 0
     assert cl.simulate(graph, n=5, until=99, seed=1).to_frame().target.tolist() == [3] * 5
+
+
+def test_the_hazards_of_a_graph_make_the_same_graph():
+    graph = cl.StateGraph({("a", "b"): 2, ("b", "c"): 3 * cl.t, ("a", "c"): None})
+    assert cl.StateGraph(dict(graph.hazards)) == graph
+
+
+def test_a_graph_stands_for_its_law():
+    rate = sp.Symbol("rate", positive=True)
+    graph, other = cl.StateGraph({("a", "b"): rate}), cl.CountingProcess("K")
+    count, seen = graph.counts["a", "b"], cl.Covariate("C", values=(0, 1), varying=True)
+    for call in (
+        cl.log_likelihood,
+        lambda x: cl.score(x, "rate"),
+        lambda x: cl.information(x, rate),
+        lambda x: cl.likelihood_ratio(x, cl.StateGraph({("a", "b"): 1})),
+        lambda x: tuple(cl.doob_meyer(count, x)),
+        lambda x: cl.predictable_variation(count, law=x),
+        lambda x: cl.IsMartingale(count, x),
+        lambda x: x | cl.Law({other: 1}),
+    ):
+        assert call(graph) == call(graph.law)
+    assert cl.censor(count, graph, by=cl.StoppingTime.at(1)).at_risk == graph.at_risk["a"] * (cl.t <= 1)
+    with pytest.raises(TypeError, match="law="):
+        cl.predictable_variation(count, graph.law)
+    assert cl.censor(other, cl.Law({other: 0}), by=seen).at_risk == seen

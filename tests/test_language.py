@@ -140,3 +140,23 @@ def test_numpys_numbers_work_as_operands_and_its_functions_name_the_cure():
     for call in (lambda: np.exp(X), lambda: np.maximum(0, X), lambda: np.power(X, 2)):
         with pytest.raises(TypeError, match=r"X is a process.*sympy\.exp"):
             call()
+
+
+def test_compensators_add_across_laws_and_never_pass_for_an_intensity():
+    N, A, Z = cl.CountingProcess("N"), cl.CumulativeHazard("A"), cl.Covariate("Z", varying=True)
+    Y = cl.AtRisk(N)
+    both = cl.Law({N: cl.Law({N: 2 * Y})[N] + cl.Compensator(3 * Y)})
+    assert cl.lower(cl.total(both[N]))(cl.EventHistory.from_frame({"time": [4], "event": [0]}))(2) == pytest.approx(10)
+    own = cl.Compensator(Y, against=A)
+    for mixed in (own + 2 * Y, 2 * Y + own, own * Z, Z * own / 2, 1 - own):
+        with pytest.raises(ValueError, match="mixes a compensator"):
+            cl.Law({N: mixed})
+        with pytest.raises(ValueError, match="mixes a compensator"):
+            cl.StateGraph({("a", "b"): mixed})
+    assert cl.Law({N: Y / (1 + cl.Compensator(Y))}) == cl.Law({N: cl.Compensator(Y / (1 + cl.Compensator(Y)))})
+
+
+def test_a_condition_is_its_indicator_in_all_arithmetic():
+    Z = cl.Covariate("Z")
+    one = cl.Process(Z > 1)
+    assert [Z - (Z > 1), -(Z > 1), (Z > 1) / 2, 2 / (Z > 1)] == [Z - one, -one, one / 2, 2 / one]

@@ -137,3 +137,22 @@ def test_the_martingale_of_a_curve_starts_at_zero():
 def test_censoring_must_be_possible(censoring):
     with pytest.raises(ValueError, match=r"above 0|no survival function"):
         cl.Limit(A_hat, smooth, censoring=censoring)
+
+
+def test_the_first_state_is_that_of_a_simulation():
+    graph = cl.StateGraph({("a", "b"): 2})
+    share = total(graph.in_state["b"].left) / total(1)
+    assert cl.lower(cl.Limit(share, graph.law).centre)()(1) == pytest.approx(1 - math.exp(-2))
+    for initial, words in [("A", "not among"), ({"a": 3}, "sum to 1")]:
+        with pytest.raises(ValueError, match=words):
+            cl.Limit(share, graph, initial=initial)
+    with pytest.raises(ValueError, match="no states"):
+        cl.Limit(S_hat, smooth, initial="a")
+    with pytest.raises(cl.CannotDerive, match="last one that was seen"):
+        cl.Limit(share, graph, censoring=0.2)
+
+
+def test_a_known_hazard_keeps_its_atoms():
+    law = cl.Law({N: cl.Compensator(Y, against=t + sp.Heaviside(t - 1, 1) / 2)})
+    left = cl.lower(cl.Limit(total(Y) / total(1), law).centre)()
+    assert left([1, 1.5]) == pytest.approx([math.exp(-1), math.exp(-1.5) / 2])

@@ -201,3 +201,19 @@ def test_a_long_sample_sorted_with_its_codes_has_the_curve_of_one_sorted_by_rows
     assert (ranked(times.max()), ranked.at_risk(1)) == (0, (times >= 1).sum())
     by_row = ranked.influence(1) - ordered.influence(1)
     assert abs(by_row).max() < 1e-15
+
+
+def test_the_two_parts_of_a_hazard_add_in_any_order():
+    A, rate = cl.CumulativeHazard("A"), sp.Symbol("rate")
+    for value in [(cl.t, {1: 0.5}), ({1: 0.5}, cl.t), ({1: 0.25}, ({1: 0.25}, cl.t))]:
+        assert cl.lower(A)(params={A: value})(2) == 2.5
+    assert cl.lower(A)(params={"A": rate * cl.t, "rate": 2})(2) == 4
+
+
+def test_the_plane_reads_params_as_the_line_does():
+    pair, f, c = cl.Pair(), sp.Function("f"), sp.Symbol("c", positive=True)
+    data = cl.PairedData.from_frame({"time1": [1, 2], "event1": [1, 1], "time2": [1, 3], "event2": [1, 1]})
+    both = cl.lower(f(c) * cl.total(pair.counts[0] * pair.counts[1]))
+    assert both(data, {f: cl.t**2, c: 3})(2, 3) == 18
+    with pytest.raises(ValueError, match="declared"):
+        both(data, {f: cl.t, c: -2})

@@ -124,7 +124,7 @@ def test_a_frailty_shared_by_two_causes_and_in_a_cluster():
 
 def test_an_unobserved_covariate():
     law = Law({N: Y * sp.exp(beta * Z)})
-    seen = project(law, Filtration(N, Y), distributions={Z: Bernoulli("B", 0.25)})
+    seen = project(law, Filtration(N, Y), covariates={Z: Bernoulli("B", 0.25)})
     survival = math.exp(-lower(seen[N])(cl.EventHistory.from_times([], until=2), {beta: 1})(2))
     assert survival == pytest.approx(0.75 * math.exp(-2) + 0.25 * math.exp(-2 * math.e))
     assert project(law, Filtration(N, Y, Z)) == law
@@ -220,8 +220,13 @@ def test_censoring_is_independent_unless_it_shares_the_frailty(frailty, holds):
     [
         (lambda: project(Law({N: W}), N), TypeError, "Filtration"),
         (lambda: project(Law({N: W}), Filtration(C)), ValueError, "sees none"),
-        (lambda: project(Law({N: Z}), SEEN), cl.CannotDerive, "distributions="),
-        (lambda: project(Law({N: 1}), SEEN, distributions={Z: W}), ValueError, "not a covariate"),
+        (lambda: project(Law({N: Z}), SEEN), cl.CannotDerive, "covariates="),
+        (
+            lambda: project(Law({N: 2 - cl.AtRisk(K := cl.CountingProcess("K")), K: cl.AtRisk(K)}), SEEN, initial="x"),
+            ValueError,
+            "no use",
+        ),
+        (lambda: project(Law({N: 1}), SEEN, covariates={Z: W}), ValueError, "not a covariate"),
         (lambda: project(Law({N: C.left, C: 1}), SEEN), cl.CannotDerive, "no finite filter"),
         (lambda: project(Law({N: W * C.left, C: cl.AtRisk(C)}), SEEN), cl.CannotDerive, "two together"),
         (

@@ -258,3 +258,18 @@ def test_a_law_that_fails_says_when_and_why(rate, params, words):
 def test_bad_calls_name_the_cure(options, error, words):
     with pytest.raises(error, match=words):
         simulate(Law({N: mu * Z}), **{"params": {mu: 1}, "n": 3, "until": 100, "covariates": {Z: 1}} | options)
+
+
+def test_a_design_follows_the_rules_of_the_language():
+    N, Z, f = cl.CountingProcess("N"), cl.Covariate("z"), sp.Function("f")
+    law, covariates = cl.Law({N: 1}), {"z": [0, 2], "w": 1 / Z, "v": f(Z)}
+    for function in (cl.t**2, np.square):
+        table = cl.simulate(law, {f: function}, until=1e-9, covariates=covariates, seed=1).to_frame()
+        assert (table["w"].tolist(), table["v"].tolist()) == ([0, 0.5], [0, 4])
+    with pytest.raises(cl.CannotDerive, match="params"):
+        cl.simulate(law, until=1, covariates=covariates)
+    assert cl.simulate(law, n=1000, censoring=lambda rng, n: rng.integers(0, 2, n), seed=1).n_subjects == 1000
+    days = cl.EventHistory.from_frame({"time": [3], "event": [0]}, unit="days")
+    assert cl.simulate(law, design=days).unit == "days"
+    with pytest.raises(ValueError, match="The seed is"):
+        cl.simulate(law, until=1, seed=1.5)

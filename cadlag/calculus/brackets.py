@@ -10,7 +10,6 @@ from cadlag.calculus.baselines import baseline_estimates
 from cadlag.calculus.cases import is_zero
 from cadlag.calculus.operations import Blackboard
 from cadlag.calculus.reduction import expand_in, is_gate
-from cadlag.calculus.setting import require_law
 from cadlag.expressions.limits import jump, replace, start
 from cadlag.expressions.nodes import Hazard, Jump, Reciprocal, Stieltjes, Total
 from cadlag.expressions.printing import text
@@ -18,6 +17,7 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.structure import is_subject_level, parameters, parts, unknown_functions, unknown_hazards
 from cadlag.expressions.templates import shown
 from cadlag.patience import bounded
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
 
 #: The events and the number at risk, whose ratio estimates the increments of a hazard.
@@ -31,7 +31,7 @@ def derive_bracket(first: sp.Expr, second: sp.Expr, law: Law) -> Process:
 
     What the law leaves unknown, and the statistics do not mention, is estimated without bias.
     """
-    board, (x, z) = Blackboard.of(require_law(law), first, second)
+    board, (x, z) = Blackboard.of(as_law(law), first, second)
     for statistic, name in {z: "Z′", x: "Z"}.items():
         board.name(statistic, name)
     for statistic in dict.fromkeys([x, z]):

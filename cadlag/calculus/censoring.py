@@ -8,18 +8,18 @@ import sympy as sp
 from cadlag.calculus.cases import is_zero
 from cadlag.calculus.operations import doob_meyer
 from cadlag.calculus.reduction import NO_FACTS
-from cadlag.calculus.setting import require_law
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import CovariateValue, Risk, Stieltjes
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import ordered, surface
+from cadlag.expressions.structure import is_state_gate, ordered, surface
 from cadlag.filtrations.filtration import Filtration, require_predictable
 from cadlag.filtrations.stopping import StoppingTime
 from cadlag.patience import bounded
-from cadlag.processes.law import Compensator, Law, Martingale
+from cadlag.processes.graphs import as_law
+from cadlag.processes.law import Compensator, Law, Martingale, integrals
 from cadlag.processes.primitives import CountingProcess
 
 
@@ -58,7 +58,7 @@ def censor(process: CountingProcess, law: Law, *, by: Any) -> Censored:
     ∫ C dN then has the compensator ∫ C dΛ, also in the observed filtration provided that it is predictable there.
     If the intensity needs a past that the filter hides, this raises ``CannotDerive``.
     """
-    intensity = plain(require_law(law)[process])
+    intensity = plain((law := as_law(law))[process])
     gate = plain(by.not_passed if isinstance(by, StoppingTime) else by)
     require_predictable(gate, "filter")
     if not is_zero(gate**2 - gate, NO_FACTS):
@@ -72,7 +72,7 @@ def censor(process: CountingProcess, law: Law, *, by: Any) -> Censored:
     risks = ordered(node for term in terms for node in surface(term.integrand) if isinstance(node, Risk))
     seen = {plain(part): Stieltjes(gate, plain(part)) for part in law.components}
     observed = Filtration(*seen.values(), *(gate * risk for risk in risks or [1]), *intensity.atoms(CovariateValue))
-    body = sp.Add(*(_filtered(term, gate) for term in sp.Add.make_args(intensity)))
+    body = sp.Add(*(Stieltjes(gate * rate, measure) for rate, measure in integrals(intensity)))
     if isinstance(by, StoppingTime) and not observed.is_predictable(body):
         # Up to a stopping time nothing has been missed, so the filtered intensity is a function of what was observed.
         observed = observed.join(*(x.integrand for part in (body, plain(compensator)) for x in part.atoms(Stieltjes)))
@@ -81,11 +81,6 @@ def censor(process: CountingProcess, law: Law, *, by: Any) -> Censored:
             f"The compensator {text(body)} uses a past that is not observed through {text(gate)}. The observed "
             "compensator is its conditional mean given what is observed, for which no rule is known."
         )
-    return Censored(
-        count, Process(gate * (sp.Add(*risks) if len(risks) == 1 else 1)), compensator, martingale, observed
-    )
-
-
-def _filtered(term: sp.Expr, gate: sp.Expr) -> sp.Expr:
-    factor, node = term.as_independent(Stieltjes, as_Add=False)
-    return Stieltjes(factor * gate * node.integrand, node.integrator)
+    shared = set.intersection(*(set(sp.Mul.make_args(x.integrand)) for x in terms)) if terms else set()
+    at_risk = sp.Mul(*(x for x in shared if isinstance(x, Risk) or is_state_gate(x)))
+    return Censored(count, Process(gate * at_risk), compensator, martingale, observed)

@@ -11,7 +11,7 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from cadlag.calculus.differential import jump_part
-from cadlag.calculus.reduction import NO_FACTS, gate_state, is_state_gate
+from cadlag.calculus.reduction import NO_FACTS, gate_state
 from cadlag.errors import CannotDerive
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.equations import Equation, solve
@@ -29,7 +29,7 @@ from cadlag.expressions.nodes import (
     t,
 )
 from cadlag.expressions.printing import text
-from cadlag.expressions.structure import component_keys, substitute, surface
+from cadlag.expressions.structure import component_keys, is_state_gate, substitute, surface
 from cadlag.expressions.templates import shown, shown_matrix, word
 from cadlag.processes.law import integrals
 from cadlag.processes.starting import initial_chances
@@ -47,6 +47,8 @@ def filtered(
     """
     moves = {count: body for count, body in hidden.items() if key_source(count.key) is not None}
     once = [count for count in hidden if count not in moves]
+    if initial is not None and not moves:
+        raise ValueError("No transitions are hidden from the filtration, so there is no use for initial=.")
     chances = initial_chances(moves, initial) if moves else {None: sp.S.One}
     configurations = list(itertools.product(chances, *[(0, 1)] * len(once)))
     if len(configurations) > _MOST_STATES:

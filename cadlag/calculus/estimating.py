@@ -21,9 +21,7 @@ from cadlag.expressions.nodes import (
     OBSERVED,
     Count,
     CovariateValue,
-    InState,
     JumpSum,
-    Left,
     LinearPredictor,
     Reciprocal,
     Risk,
@@ -34,7 +32,7 @@ from cadlag.expressions.nodes import (
     t,
 )
 from cadlag.expressions.notation import Notation
-from cadlag.expressions.structure import find, parts, surface
+from cadlag.expressions.structure import find, is_state_gate, parts, surface
 from cadlag.expressions.templates import shown, shown_matrix, word
 from cadlag.processes.law import Law, increment, integrals
 
@@ -325,7 +323,7 @@ def gate_of(compensator: sp.Expr) -> sp.Expr:
     """The indicators that a subject needs in order to jump."""
     rates = [set(sp.Mul.make_args(node.integrand)) for node in surface(compensator) if isinstance(node, Stieltjes)]
     shared = set.intersection(*rates) if rates else set()
-    gates = [x for x in shared if isinstance(x, Risk) or (isinstance(x, Left) and isinstance(x.args[0], InState))]
+    gates = [x for x in shared if isinstance(x, Risk) or is_state_gate(x)]
     return sp.Mul(*gates) if gates else OBSERVED
 
 

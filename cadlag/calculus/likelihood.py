@@ -10,7 +10,6 @@ from cadlag.calculus.differential import continuous_part, jump_part
 from cadlag.calculus.operations import Blackboard
 from cadlag.calculus.rational import OneOver
 from cadlag.calculus.reduction import NO_FACTS, Terms, is_own_jump
-from cadlag.calculus.setting import require_law
 from cadlag.expressions.derivatives import depends, derivative, inverse, logarithm
 from cadlag.expressions.equations import Solution
 from cadlag.expressions.limits import left_limit, start
@@ -31,12 +30,13 @@ from cadlag.expressions.process import Process, labelled
 from cadlag.expressions.structure import ordered, parameters, parts, substitute, surface
 from cadlag.expressions.templates import shown_matrix
 from cadlag.patience import bounded
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law, integrals
 from cadlag.processes.matrices import MatrixProcess
 
 
 def compensators(law: Law) -> dict[Count, sp.Expr]:
-    return {Count(key, t): body for key, body in require_law(law)._table}
+    return {Count(key, t): body for key, body in as_law(law)._table}
 
 
 def atom(compensator: sp.Expr) -> sp.Expr:
@@ -125,7 +125,7 @@ def _finished(board: Blackboard, x: sp.Expr, name: str) -> Process:
 
 
 def _board(law: Law) -> Blackboard:
-    board, _ = Blackboard.of(require_law(law))
+    board, _ = Blackboard.of(law)
     board.notation |= law.derivation._notation
     board.state_law(sp.Tuple(*compensators(law)))
     return board
@@ -138,7 +138,7 @@ def log_likelihood(law: Law) -> Process:
     At an atom a jump adds log ΔΛ, and the absence of one adds log(1 − ΣΔΛ). Entry, censoring and covariates add
     nothing. A latent variable counts as known: ``project`` first, for the likelihood of what is observed.
     """
-    board = _board(law)
+    board = _board(law := as_law(law))
     return _finished(board, _write_likelihood(board, law), "ℓ")
 
 
@@ -162,6 +162,7 @@ def likelihood_ratio(new: Law, old: Law) -> Process:
     It is the product integral that a jump multiplies by dΓ/dΛ, an atom with no jump by (1 − ΣΔΓ)/(1 − ΣΔΛ), and
     time by exp(Λᶜ − Γᶜ). It is a martingale under P if Q allows only what P does.
     """
+    new, old = as_law(new), as_law(old)
     gammas, lambdas = compensators(new), compensators(old)
     if gammas.keys() != lambdas.keys():
         raise ValueError(
@@ -180,7 +181,9 @@ def likelihood_ratio(new: Law, old: Law) -> Process:
 
 
 def _chosen(law: Law, given: Any) -> list[sp.Symbol]:
-    symbols = list(parameters(require_law(law)._table) if given is None else [given] if _is_one(given) else given)
+    symbols = list(parameters(law._table) if given is None else [given] if _is_one(given) else given)
+    by_name = {symbol.name: symbol for symbol in parameters(law._table)}
+    symbols = [by_name.get(x, x) if isinstance(x, str) else x for x in symbols]
     for symbol in symbols:
         if not isinstance(symbol, sp.Symbol) or not depends(law._table, symbol):
             raise ValueError(f"{symbol!r} is not among the law's parameters, {list(parameters(law._table))}.")
@@ -209,7 +212,7 @@ def _derived(law: Law, rule: str, name: str, entries: list[list[sp.Expr]], symbo
 @bounded("deriving the score")
 def score(law: Law, parameters: Any = None) -> Any:
     """U = ∂ℓ/∂θ, one subject's score: a process for one symbol, and a row for a list of them or by default for all."""
-    symbols, x = _chosen(law, parameters), integrated(compensators(law))
+    symbols, x = _chosen(law := as_law(law), parameters), integrated(compensators(law))
     row = [derivative(x, symbol) for symbol in symbols]
     return _derived(law, "differentiate", "U", [row], None if _is_one(parameters) else symbols)
 
@@ -217,7 +220,7 @@ def score(law: Law, parameters: Any = None) -> Any:
 @bounded("deriving the information")
 def information(law: Law, parameters: Any = None) -> Any:
     """I = −∂²ℓ/∂θ∂θᵀ, one subject's observed information: a process for one symbol, and otherwise a matrix."""
-    symbols, x = _chosen(law, parameters), integrated(compensators(law))
+    symbols, x = _chosen(law := as_law(law), parameters), integrated(compensators(law))
     rows = [[-second_derivative(x, a, b) for b in symbols] for a in symbols]
     return _derived(law, "differentiate twice", "I", rows, None if _is_one(parameters) else symbols)
 

@@ -10,7 +10,7 @@ from cadlag.calculus.assembly import assemble
 from cadlag.calculus.compensation import compensate, without_ties
 from cadlag.calculus.differential import Differential, differential
 from cadlag.calculus.reduction import add_terms
-from cadlag.calculus.setting import Setting, require_law, setting_for
+from cadlag.calculus.setting import Setting, setting_for
 from cadlag.calculus.tidying import tidy, tidy_jump
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.equations import Equation
@@ -26,6 +26,7 @@ from cadlag.expressions.templates import shown
 from cadlag.expressions.typesetting import aligned, formula
 from cadlag.filtrations.filtration import unadapted_parts
 from cadlag.patience import bounded
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Compensator, Law, Martingale
 from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
 from cadlag.processes.primitives import CountingProcess
@@ -55,7 +56,7 @@ class Blackboard:
             notation |= reading.notation
             for part in unadapted_parts(reading.expr):
                 raise ValueError(f"{text(reading.expr)} is not adapted: {text(part)} looks ahead. Use times up to t.")
-        law = carried_law(*processes) if law is None else law
+        law = carried_law(*processes) if law is None else as_law(law)
         setting = setting_for(law, *(reading.expr for reading in readings), for_proof=for_proof)
         labels = {plain(part): part for x in processes for part in ordered(parts(as_expression(x), Labelled))}
         return cls(setting, notation, labels), [setting.enter(reading.expr) for reading in readings]
@@ -198,7 +199,7 @@ def doob_meyer(process: Any, law: Law) -> Decomposition:
         matrix = as_matrix_process(process)
         drift = MatrixProcess(matrix(t).applyfunc(lambda x: doob_meyer(x, law)[0](t)), matrix.states).named("Λ")
         return Decomposition(drift, (matrix - drift).named("M"))
-    board, (x,) = Blackboard.of(require_law(law), process)
+    board, (x,) = Blackboard.of(law := as_law(law), process)
     mark = count_subscript(x)
     if isinstance(process, CountingProcess) and x.is_Add:  # the sum of its marks, which keeps its name
         key = process._keys[0][:1]
@@ -216,7 +217,13 @@ def doob_meyer(process: Any, law: Law) -> Decomposition:
     return Decomposition(compensator, board.finish(Martingale, martingale, law=law))
 
 
-def optional_variation(x: Any, z: Any = None, law: Law | None = None) -> Process:
+def _second(x: Any, z: Any) -> Any:
+    if isinstance(z, Law):
+        raise TypeError("The second argument is another process. Pass the law by name, as law=.")
+    return x if z is None else z
+
+
+def optional_variation(x: Any, z: Any = None, *, law: Law | None = None) -> Process:
     """[X, Z], the sum of the products of the jumps, or [X] = [X, X].
 
     The law is by default the one that X or Z carries, and may be absent. Under one without atoms no two subjects jump
@@ -224,14 +231,14 @@ def optional_variation(x: Any, z: Any = None, law: Law | None = None) -> Process
     """
     if isinstance(x, Process) and is_planar(x._expr):
         return Process(covariation(x._expr, as_expression(x if z is None else z)))
-    board, (first, second) = Blackboard.of(law, x, x if z is None else z)
+    board, (first, second) = Blackboard.of(law, x, _second(x, z))
     return board.finish(Process, board.outside(board.optional_variation(first, second)))
 
 
-def predictable_variation(x: Any, z: Any = None, law: Law | None = None) -> Compensator:
+def predictable_variation(x: Any, z: Any = None, *, law: Law | None = None) -> Compensator:
     """⟨X, Z⟩, the compensator of [X, Z], or ⟨X⟩ = ⟨X, X⟩. The law is by default the one that X or Z carries."""
-    board, (first, second) = Blackboard.of(law, x, x if z is None else z)
-    law = require_law(board.setting.law)
+    board, (first, second) = Blackboard.of(law, x, _second(x, z))
+    law = as_law(board.setting.law)
     body = labelled(board.outside(board.predictable_variation(first, second)), law=law._table)
     return board.finish(Compensator, body, law=law)
 

@@ -26,6 +26,7 @@ from cadlag.expressions.structure import component_keys, is_random, ordered, par
 from cadlag.expressions.templates import shown, word
 from cadlag.filtrations.filtration import Filtration
 from cadlag.patience import bounded
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law, increment, integrals
 
 
@@ -34,7 +35,7 @@ def project(
     law: Law,
     onto: Filtration,
     *,
-    distributions: Mapping[Any, Any] | None = None,
+    covariates: Mapping[Any, Any] | None = None,
     initial: Any = None,
 ) -> Law:
     """The law of the processes that a smaller filtration sees, with the intensities γ = E[λ | F₋].
@@ -44,7 +45,7 @@ def project(
 
     Parameters
     ----------
-    distributions
+    covariates
         For each covariate that the filtration does not know, its distribution as an expression of ``sympy.stats``.
     initial
         The state that a hidden Markov environment starts in, or a mapping from states to chances. By default it is
@@ -52,7 +53,7 @@ def project(
     """
     if not isinstance(onto, Filtration):
         raise TypeError(f"A law is projected onto a Filtration, such as Filtration(N, Y), and got {onto!r}.")
-    table = _with_random_covariates(compensators(law), onto, distributions or {})
+    table = _with_random_covariates(compensators(law := as_law(law)), onto, covariates or {})
     watched = {key for x in onto.generators if isinstance(x, Risk) for key in x.watched}
     seen = {n: x for n, x in table.items() if onto.is_adapted(n) or (n.key in watched and _jumps_once(n, law))}
     if not seen:
@@ -111,13 +112,13 @@ def _with_random_covariates(
     unknown = {x.column: x for x in ordered(parts(sp.Tuple(*table.values()), CovariateValue)) if not onto.is_adapted(x)}
     for column in given.keys() - unknown.keys():
         raise ValueError(
-            f"{column!r} is not a covariate of the law that the filtration lacks. Take it out of distributions=."
+            f"{column!r} is not a covariate of the law that the filtration lacks. Take it out of covariates=."
         )
     for column, covariate in unknown.items():
         if column not in given or covariate.varying:
             raise CannotDerive(
                 f"{onto!r} does not know the covariate {column!r}. Add it to the filtration or, if it is fixed and "
-                f"not observed, give its law, as in distributions={{{column!r}: sympy.stats.Normal('Z', 0, 1)}}."
+                f"not observed, give its law, as in covariates={{{column!r}: sympy.stats.Normal('Z', 0, 1)}}."
             )
     return {n: body.xreplace({x: plain(given[column]) for column, x in unknown.items()}) for n, body in table.items()}
 

@@ -12,7 +12,6 @@ from cadlag.expressions.nodes import (
     Count,
     CovariateValue,
     If,
-    InState,
     Jump,
     LastJump,
     Left,
@@ -25,6 +24,7 @@ from cadlag.expressions.nodes import (
 from cadlag.expressions.structure import (
     component_keys,
     is_leaf,
+    is_state_gate,
     is_subject_level,
     on_surface,
     ordered,
@@ -80,10 +80,6 @@ def is_own_jump(x: sp.Basic) -> bool:
 
 def _is_own_past(x: sp.Basic) -> bool:
     return isinstance(x, Left) and isinstance(x.args[0], Count | LastJump) and x.args[0].time == t
-
-
-def is_state_gate(x: sp.Basic) -> bool:
-    return isinstance(x, Left) and isinstance(x.args[0], InState) and x.args[0].time == t
 
 
 def gate_state(x: sp.Basic) -> sp.Basic | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any
 
 import attrs
 import sympy as sp
@@ -17,6 +16,7 @@ from cadlag.expressions.notation import Notation
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import component_keys, ordered, parts, substitute, surface
 from cadlag.expressions.templates import shown
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law, increment
 
 
@@ -72,12 +72,6 @@ def _swap(x: sp.Expr, old: sp.Expr, new: sp.Expr) -> sp.Expr:
     return rewrite(x, lambda part: new if part == old else part) if old in parts(x, (Risk, Window)) else x
 
 
-def require_law(law: Any) -> Law:
-    if not isinstance(law, Law):
-        raise TypeError(f"This step needs a law, such as law=Law({{N: Y * alpha(t)}}), and got {law!r}.")
-    return law
-
-
 def require_governed(x: sp.Expr, law: Law) -> None:
     governed = {key for key, _ in law._table}
     for key in component_keys(x):
@@ -93,7 +87,7 @@ def shows_censoring(law: Law | None, *expressions: sp.Expr) -> bool:
 
 def setting_for(law: Law | None, *expressions: sp.Expr, for_proof: bool = False) -> Setting:
     """The setting for work on these expressions. A result keeps the window, for data; a proof may take it as 1."""
-    shown_here = shows_censoring(None if law is None else require_law(law), *expressions)
+    shown_here = shows_censoring(None if law is None else as_law(law), *expressions)
     return _setting(law, shown_here, OBSERVED if shown_here or not for_proof else sp.S.One)
 
 

@@ -17,7 +17,7 @@ from cadlag.calculus.linearisation import Error, Linearisation, against, is_esti
 from cadlag.calculus.operations import Blackboard
 from cadlag.calculus.rational import OneOver
 from cadlag.calculus.reduction import Facts, add_terms
-from cadlag.calculus.setting import Setting, require_law
+from cadlag.calculus.setting import Setting
 from cadlag.calculus.systems import System, as_system
 from cadlag.calculus.tidying import tidy
 from cadlag.expressions.equations import Solution, Spread, as_matrix
@@ -28,6 +28,7 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.structure import is_subject_level, parts, surface
 from cadlag.expressions.templates import shown, shown_matrix, word
 from cadlag.patience import bounded
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
 from cadlag.processes.matrices import MatrixProcess
 
@@ -41,7 +42,7 @@ class Variance(Process):
 @bounded("deriving the variance")
 def derive_variance(estimator: sp.Expr, law: Law) -> Process:
     """The estimated variance of the estimator about its target, as a process with its derivation."""
-    board, (x,) = Blackboard.of(require_law(law), estimator)
+    board, (x,) = Blackboard.of(as_law(law), estimator)
     if is_subject_level(x):
         raise ValueError(f"{text(x)} differs between subjects, so it is no estimator. Sum over them with total().")
     board.name(x, "X̂")

@@ -61,6 +61,15 @@ class _Condition:
     def __rsub__(self, other: Any) -> Any:
         return -Process(self) + other
 
+    def __neg__(self) -> Any:
+        return -Process(self)
+
+    def __truediv__(self, other: Any) -> Any:
+        return Process(self) / other
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return other / Process(self)
+
     __rmul__, __radd__ = __mul__, __add__
 
 
@@ -127,6 +136,8 @@ class Process:
 
     # This makes sympy leave the arithmetic to the process, so that mu * N is a process as N * mu is.
     _op_priority = 20.0
+    #: Whether a compensator is one of its terms or factors, so that it must not pass for an intensity.
+    _holds_compensator = False
 
     def __init__(self, expression: Any) -> None:
         self._set(_expr=as_expression(expression), _derivation=None)
@@ -201,14 +212,18 @@ class Process:
         require_integrator(self._expr)
         return Process(offset + Stieltjes(integrand, self._expr))
 
-    def _arithmetic(self, operation: "Callable[[sp.Expr, sp.Expr], sp.Expr]", other: Any) -> "Process":
+    def _arithmetic(self, operation: "Callable[[sp.Expr, sp.Expr], sp.Expr]", other: Any, *linear: Any) -> "Process":
+        """``linear`` has the operands in which the result is linear."""
         try:
             operand = as_expression(other)
         except TypeError:
             if isinstance(other, sp.FunctionClass):
                 raise
             return NotImplemented  # type: ignore[no-any-return]
-        return Process(operation(self._expr, operand))
+        result = Process(operation(self._expr, operand))
+        if any(isinstance(x, Process) and x._holds_compensator for x in linear):
+            result._set(_holds_compensator=True)
+        return result
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
         """Take over numpy's operators, as in np.float64(2) * N, and refuse its functions."""
@@ -222,7 +237,7 @@ class Process:
         return unlike.get(ufunc.__name__, result) if result is NotImplemented else result
 
     def __add__(self, other: Any) -> "Process":
-        return self._arithmetic(lambda x, y: x + y, other)
+        return self._arithmetic(lambda x, y: x + y, other, self, other)
 
     def __radd__(self, other: Any) -> "Process":
         return self.__add__(other)
@@ -234,7 +249,7 @@ class Process:
         return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> "Process":
-        return self._arithmetic(lambda x, y: x * y, other)
+        return self._arithmetic(lambda x, y: x * y, other, self, other)
 
     def __rmul__(self, other: Any) -> "Process":
         return self.__mul__(other)
@@ -243,10 +258,10 @@ class Process:
         return self * -1
 
     def __truediv__(self, other: Any) -> "Process":
-        return self._arithmetic(_divide, other)
+        return self._arithmetic(_divide, other, self)
 
     def __rtruediv__(self, other: Any) -> "Process":
-        return self._arithmetic(lambda x, y: _divide(y, x), other)
+        return self._arithmetic(lambda x, y: _divide(y, x), other, other)
 
     def __pow__(self, other: Any) -> "Process":
         return self._arithmetic(_power, other)

@@ -181,3 +181,7 @@ def unknown_functions(x: sp.Basic) -> list[sp.FunctionClass]:
 
 def unknown_hazards(x: sp.Basic) -> list[Hazard]:
     return ordered(node.at(t) for node in parts(x, Hazard))
+
+
+def is_state_gate(x: sp.Basic) -> bool:
+    return isinstance(x, Left) and isinstance(x.args[0], InState) and x.args[0].time == t

@@ -33,10 +33,11 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random, is_subject_level, on_surface, substitute, surface
 from cadlag.expressions.templates import shown
-from cadlag.limits.population import Population, still_followed
+from cadlag.limits.population import Population, still_followed, transitions_of
 from cadlag.patience import bounded
 from cadlag.processes.graphs import StateGraph, as_law
 from cadlag.processes.law import Law
+from cadlag.processes.starting import initial_chances
 
 if TYPE_CHECKING:
     from cadlag.limits.checks import LimitCheck
@@ -62,7 +63,7 @@ class Limit:
     covariates
         A mapping from each covariate to a variable of ``sympy.stats``.
     initial
-        The state in which all start, by default a graph's first, or a mapping from states to their chances.
+        The state in which all start, or a mapping from states to their chances. The default is that of ``simulate``.
     """
 
     process: Process
@@ -86,16 +87,19 @@ class Limit:
         for latent in latents(as_law(law)._table):
             raise CannotDerive(f"No limit is derived with the latent variable {text(latent)}. Make it a covariate.")
         initial = law.states[0] if initial is None and isinstance(law, StateGraph) else initial
+        if initial is not None:
+            if not (moves := transitions_of(law)):
+                raise ValueError("The law has no states, so it takes no initial=.")
+            initial_chances(moves, initial)
         design = {"censoring": censoring, "covariates": covariates, "initial": initial}
         self.__attrs_init__(Process(process), as_law(law), {name: x for name, x in design.items() if x is not None})
         self.centre  # noqa: B018 (a process with no limit is refused at once)
 
     def _population(self, *processes: Any) -> tuple[Population, list[sp.Expr]]:
         board, entered = Blackboard.of(self.law, *processes, OBSERVED)
-        given, initial = self._design.get("covariates", {}), self._design.get("initial", {})
+        given, initial = self._design.get("covariates", {}), self._design.get("initial")
         covariates = {_column(key): x for key, x in given.items()}
-        chances = initial if isinstance(initial, Mapping) else {initial: 1}
-        return Population(board, still_followed(self._design.get("censoring")), covariates, chances), entered[:-1]
+        return Population(board, still_followed(self._design.get("censoring")), covariates, initial), entered[:-1]
 
     def _settled(self, process: Any) -> tuple[sp.Expr, Process]:
         population, (x,) = self._population(process)

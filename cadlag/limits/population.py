@@ -8,6 +8,7 @@ import attrs
 import sympy as sp
 from sympy.core.relational import Relational
 
+from cadlag.calculus.likelihood import compensators
 from cadlag.calculus.linearisation import Linearisation, current, is_estimate
 from cadlag.calculus.operations import Blackboard
 from cadlag.calculus.reduction import NO_FACTS, gate_state, is_gate, reduce_totals
@@ -17,6 +18,7 @@ from cadlag.expressions.equations import Equation, Solution, Spread, slopes, sol
 from cadlag.expressions.limits import jump, left_limit
 from cadlag.expressions.nodes import (
     OBSERVED,
+    Count,
     CovariateValue,
     If,
     Jump,
@@ -29,7 +31,6 @@ from cadlag.expressions.nodes import (
     Total,
     indicator,
     key_source,
-    label,
     t,
 )
 from cadlag.expressions.printing import text
@@ -37,6 +38,9 @@ from cadlag.expressions.priors import latents
 from cadlag.expressions.process import labelled
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_continuous, is_latent, is_random, is_subject_level, ordered, parts
+from cadlag.processes.graphs import as_law
+from cadlag.processes.law import integrals
+from cadlag.processes.starting import initial_chances
 
 #: The power of n and the coefficient of the leading term.
 Order = tuple[sp.Expr, sp.Expr]
@@ -73,8 +77,8 @@ class Population:
     followed: sp.Expr
     #: A variable of sympy.stats for each column.
     covariates: Mapping[str, sp.Expr]
-    #: The chance of starting in each state.
-    initial: Mapping[Any, Any]
+    #: The state that all start in, the chance of each, or None for the law's own.
+    initial: Any
     _orders: dict[sp.Basic, Order] = attrs.Factory(dict)
 
     def order(self, x: sp.Basic) -> Order:
@@ -184,8 +188,8 @@ class Population:
     def _hazard(self, count: sp.Expr, gates: list[sp.Expr]) -> sp.Expr:
         """The cumulative hazard of a component, for a subject for whom these gates are 1."""
         setting = self.board.setting
-        rates = setting.rates[count].continuous.items()
-        return sp.Add(*(_integral(setting.facts.given(c, [*gates, OBSERVED]), measure) for measure, c in rates))
+        rates = integrals(setting.enter(compensators(as_law(setting.law))[count]))
+        return sp.Add(*(_integral(setting.facts.given(c, [*gates, OBSERVED]), measure) for c, measure in rates))
 
     def _chance(self, gates: list[sp.Expr]) -> sp.Expr:
         risks, counts = [x for x in gates if isinstance(x, Risk)], self.board.setting.rates
@@ -193,24 +197,32 @@ class Population:
         followed = self.followed if risks else sp.S.One
         if states and watched:
             raise CannotDerive("No mean is known for those who are both in a state and free of another event.")
+        if states and not risks and self.followed != 1:
+            raise CannotDerive(
+                "No mean is known for a state outside follow-up, where in_state keeps the last one that was seen. "
+                "Use graph.at_risk, or leave censoring= out."
+            )
         if not states:
             survival = Product(-sp.Add(*(self._hazard(count, risks) for count in counts if count.key in watched)))
             if survival != 1 and not is_random(survival):
                 self.board.name(survival, "S")
                 self.board.labels[survival] = labelled(survival, self.board.notation.name_of(survival))
             return followed * _without_needless_limits(left_limit(survival))
-        moves = [count for count in counts if key_source(count.key) is not None]
+        moves = transitions_of(self.board.setting.law)
         labels = ordered(state for count in moves for state in count.key[1])
         matrix = sp.zeros(len(labels))
         for count in moves:
-            rates = sp.Tuple(*counts[count].continuous.values())
-            gate = next(x for x in parts(rates, Left) if gate_state(x) == key_source(count.key))
+            gate = [x for x in parts(moves[count], Left) if gate_state(x) == key_source(count.key)]
             h, j = map(labels.index, count.key[1])
-            matrix[h, j] += (hazard := self._hazard(count, [gate]))
+            matrix[h, j] += (hazard := self._hazard(count, gate))
             matrix[h, h] -= hazard
-        first = [{label(x): plain(p) for x, p in self.initial.items()}.get(state, 0) for state in labels]
+        first = list(map(initial_chances(moves, self.initial).get, labels))
         occupied = solve(Equation.linear(matrix), first, labels)[labels.index(states.pop())]
         return followed * _without_needless_limits(left_limit(occupied))
+
+
+def transitions_of(law: Any) -> dict[Count, sp.Expr]:
+    return {count: body for count, body in compensators(law).items() if key_source(count.key) is not None}
 
 
 def _as_solution(spread: Spread, equation: Equation, noise: list[tuple[Any, ...]]) -> sp.Expr:

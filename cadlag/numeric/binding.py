@@ -39,7 +39,10 @@ def by_symbol(params: Any, x: sp.Basic) -> Any:
     if not any(isinstance(key, str) for key in params):
         return dict(params)
     priors = (prior(latent) for latent in latents(x))
-    symbols = [*parameters(x), *(s for p in priors for s in p.free_symbols if not s.is_Dummy)]
+    written = sp.Tuple(
+        *(plain(y) for y in params.values() if isinstance(y, sp.Expr | Process) and not isinstance(y, sp.Lambda))
+    )
+    symbols = [*parameters(written), *parameters(x), *(s for p in priors for s in p.free_symbols if not s.is_Dummy)]
     known = {u.name: u for u in (*symbols, *unknown_functions(x))} | {h.args[0].name: h for h in unknown_hazards(x)}
     for key in (key for key in params if isinstance(key, str) and key not in known):
         raise ValueError(f"params names {key!r}, which is not among the unknowns, {list(known)}.")
@@ -170,7 +173,10 @@ def _hazard(hazard: Hazard, value: Any, exact: bool) -> HazardValue:
     if isinstance(value, HazardValue):
         return value
     if isinstance(value, tuple) and len(value) == 2:
-        return attrs.evolve(_hazard(hazard, value[1], exact), formula=_hazard(hazard, value[0], exact).formula)
+        first, second = (_hazard(hazard, x, exact) for x in value)
+        atoms = dict(zip(first.times, first.sizes, strict=True))
+        atoms |= {time: atoms.get(time, 0) + size for time, size in zip(second.times, second.sizes, strict=True)}
+        return HazardValue(first.formula + second.formula, tuple(atoms), tuple(atoms.values()))
     if hasattr(value, "_atoms"):
         times, sizes = value._atoms(exact)
     elif isinstance(value, Mapping):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from cadlag._numbers import to_fraction
 from cadlag.calculus.plane import Cells, in_cells, require_of_a_sample
@@ -16,7 +17,7 @@ from cadlag.expressions.nodes import Total
 from cadlag.expressions.plane import Mean
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.structure import ordered, parameters, parts
-from cadlag.numeric.binding import by_symbol
+from cadlag.numeric.binding import Values, by_symbol
 from cadlag.numeric.plane import Plane, Points
 from cadlag.numeric.rowwise.pointwise import source_of_formulas
 from cadlag.processes.pairs import Pair
@@ -33,13 +34,16 @@ def source_in_the_plane(x: sp.Expr) -> str:
     return "\n".join(source_of_formulas((y,)) for y in (whole, *(cells.body for cells in ordered(parts(whole, Cells)))))
 
 
-def split_params(params: Mapping[Any, Any] | None, x: sp.Expr) -> tuple[dict[sp.Symbol, sp.Expr], Any]:
-    """The values of the symbols, and the law of the pair if one is given."""
+def split_params(params: Mapping[Any, Any] | None, x: sp.Expr) -> tuple[dict[sp.Expr, sp.Expr], Any]:
+    """What to put for each symbol and each use of a function, and the law of the pair if one is given."""
     laws = [law for key, law in (params or {}).items() if isinstance(key, Pair)]
-    given = by_symbol({key: value for key, value in (params or {}).items() if not isinstance(key, Pair)}, x)
-    for symbol in (symbol for symbol in parameters(x) if symbol not in given):
-        raise ValueError(f"The symbol {symbol} has no value. Give it one in params=.")
-    return {symbol: sp.Rational(to_fraction(given[symbol])) for symbol in parameters(x)}, next(iter(laws), None)
+    values = Values.of(by_symbol({key: value for key, value in (params or {}).items() if not isinstance(key, Pair)}, x))
+    values.require(sp.Tuple(x, *values.formulas()))
+    for function in (f for f, value in values.functions.items() if not isinstance(value, sp.Lambda)):
+        raise TypeError(f"In the plane a function is given as a formula, and {function} is Python's. Use sympy.Lambda.")
+    exact = attrs.evolve(values, symbols={symbol: sp.Rational(to_fraction(y)) for symbol, y in values.symbols.items()})
+    uses = (*parameters(x), *parts(x, AppliedUndef))
+    return {use: exact.written_into(use, symbols=True) for use in uses}, next(iter(laws), None)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

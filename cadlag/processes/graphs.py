@@ -14,7 +14,7 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import ordered
 from cadlag.expressions.typesetting import ShownByKey
-from cadlag.processes.law import Compensator, Law, increment, integrals
+from cadlag.processes.law import Compensator, Law, increment, integrals, is_cumulative
 from cadlag.processes.matrices import MatrixProcess
 from cadlag.processes.primitives import CountingProcess, CumulativeHazard, require_state, require_transition
 
@@ -131,15 +131,18 @@ class StateGraph:
     @property
     def hazards(self) -> Mapping[Edge, Process]:
         """For each transition, its cumulative hazard A. An unknown one is the key for its value in ``params``."""
-        return _Lookup("transition", dict(zip(self.edges, map(Process, self._cumulative), strict=True)))
+        found = (Process(x) if isinstance(x, Hazard) else Compensator._of(x, law=None) for x in self._cumulative)
+        return _Lookup("transition", dict(zip(self.edges, found, strict=True)))
 
     @property
     def law(self) -> Law:
         """The law in which each transition has the compensator ∫ Y dA, with the Y of its source."""
         return self | {}
 
-    def __or__(self, others: Mapping[CountingProcess, Any]) -> Law:
+    def __or__(self, others: Law | Mapping[CountingProcess, Any]) -> Law:
         """The law of the transitions and of other processes, each of which may depend on the rest."""
+        if isinstance(others, Law):
+            return self | {count: others[count] for count in others.components}
         if not isinstance(others, Mapping):
             return NotImplemented
         at_risk, counts = self.at_risk, self.counts
@@ -185,7 +188,10 @@ def as_law(model: Any) -> Law:
     """A law, or that of a state graph or a renewal kernel."""
     law = None if isinstance(model, Process) else getattr(model, "law", model)
     if not isinstance(law, Law):
-        raise TypeError(f"Expected a Law, a StateGraph or a MarkovRenewalKernel, and got {model!r}.")
+        raise TypeError(
+            "This step needs a law, such as law=Law({N: Y * alpha(t)}), a StateGraph or a MarkovRenewalKernel. "
+            f"Got {model!r}."
+        )
     return law
 
 
@@ -195,7 +201,7 @@ def _cumulative(edge: Edge, hazard: Any) -> sp.Expr:
     x = plain(hazard)
     if isinstance(x, Hazard):
         return x
-    if not isinstance(hazard, Compensator) and x.is_negative:
+    if not is_cumulative(hazard) and x.is_negative:
         raise ValueError(f"The hazard {text(x)} of {edge!r} is negative. A hazard is at least 0.")
     if not isinstance(hazard, Compensator) and x != 0 and all(isinstance(z, Hazard) for _, z in integrals(x)):
         raise ValueError(f"The hazard {text(x)} of {edge!r} looks cumulative. Write Compensator(H, against=A).")

@@ -16,8 +16,6 @@ from cadlag.expressions.nodes import (
     WINDOW,
     Count,
     Hazard,
-    InState,
-    Left,
     Risk,
     Stieltjes,
     Total,
@@ -31,6 +29,7 @@ from cadlag.expressions.reading import as_expression, plain
 from cadlag.expressions.structure import (
     component_keys,
     is_constant,
+    is_state_gate,
     is_subject_level,
     ordered,
     parts,
@@ -89,6 +88,8 @@ class Compensator(_UnderLaw):
         A: time, a ``CumulativeHazard``, or any increasing predictable process.
     """
 
+    _holds_compensator = True
+
     @bounded("checking the law")
     def __init__(self, integrand: Any, against: Any = t) -> None:
         rate, measure = as_expression(integrand), as_expression(against)
@@ -100,6 +101,21 @@ class Compensator(_UnderLaw):
             raise ValueError(f"The measure {text(measure)} does not change with time. Use t or a CumulativeHazard.")
         super().__init__(Stieltjes(_while_observed(rate), measure))
         self._set(law=None)
+
+    def __add__(self, other: Any) -> Process:
+        result = super().__add__(other)
+        is_lawless = isinstance(other, Compensator) and other.law != self.law
+        return self._of(result(t), law=None) if is_lawless else result
+
+
+def is_cumulative(given: Any) -> bool:
+    """Whether this is a compensator, and not an intensity. One that is neither by its form is refused."""
+    if isinstance(given, Process) and given._holds_compensator and not isinstance(given, Compensator):
+        raise ValueError(
+            f"{text(plain(given))} mixes a compensator with other terms or factors. Write each term as a Compensator, "
+            "with its factors inside. If the whole is an intensity, write Compensator(expression)."
+        )
+    return isinstance(given, Compensator)
 
 
 def _while_observed(rate: sp.Expr) -> sp.Expr:
@@ -142,7 +158,7 @@ class Law:
         for count, value in _by_component(compensators):
             if count.key in table:
                 raise ValueError(f"The law gives {text(count)} two compensators. Add them to make one.")
-            table[count.key] = _compensator(count, plain(value), isinstance(value, Compensator))
+            table[count.key] = _compensator(count, plain(value), is_cumulative(value))
         for key in component_keys(sp.Tuple(*table.values())):
             if key not in table:
                 raise ValueError(
@@ -254,7 +270,7 @@ def _compensator(count: Count, body: sp.Expr, is_integrated: bool) -> sp.Expr:
         if not isinstance(node, Stieltjes):
             continue
         rate = factor * node.integrand
-        states = [part for part in surface(rate) if isinstance(part, Left) and isinstance(part.args[0], InState)]
+        states = [part for part in surface(rate) if is_state_gate(part)]
         source = key_source(count.key)
         if source is not None and substitute(rate, {x: 0 for x in states if x.args[0].args[0] == source}) != 0:
             raise ValueError(

@@ -5,9 +5,9 @@ from typing import Any
 
 import sympy as sp
 
-from cadlag.expressions.nodes import WINDOW, Count, InState, Left, Risk, label, label_value, t
+from cadlag.expressions.nodes import WINDOW, Count, Risk, label, label_value, t
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import is_constant, is_random, ordered, substitute, surface
+from cadlag.expressions.structure import is_constant, is_random, is_state_gate, ordered, substitute, surface
 from cadlag.processes.law import integrals
 
 
@@ -38,11 +38,7 @@ def _stationary(moves: Mapping[Count, sp.Expr], states: list[sp.Basic]) -> dict[
     for count, body in moves.items():
         h, j = map(states.index, count.key[1])
         for rate, measure in integrals(body):
-            gates = (
-                x
-                for x in surface(rate)
-                if isinstance(x, Risk) or (isinstance(x, Left) and isinstance(x.args[0], InState))
-            )
+            gates = (x for x in surface(rate) if isinstance(x, Risk) or is_state_gate(x))
             rate = substitute(rate, dict.fromkeys([WINDOW, *gates], 1))
             steady &= measure == t and is_constant(rate) and not is_random(rate)
             generator[h, j], generator[h, h] = generator[h, j] + rate, generator[h, h] - rate

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cadlag.data.history import EventHistory
+from cadlag.data.times import sojourn_digits
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import Atoms, Hazard, Node, t
 from cadlag.expressions.printing import subscript, text
@@ -81,8 +82,7 @@ def _on_the_sojourn_clock(history: EventHistory, first_sojourn: str | None) -> E
     fresh = (previous < 0) | (history._code[previous] > 0)
     origin = np.empty(len(history))
     origin[order] = begins[np.maximum.accumulate(np.where(fresh, np.arange(len(order)), 0))]
-    # A difference of two late times carries their rounding, which would split sojourns of one length.
-    digits = 14 - int(np.ceil(np.log10(history._time.max())))
+    digits = sojourn_digits(history._time.max())
     return attrs.evolve(
         history,
         time=np.round(history._time - origin, digits),

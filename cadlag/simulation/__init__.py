@@ -1,1 +1,1 @@
-"""Exact simulation of any law."""
+"""Simulation of any law."""

@@ -9,18 +9,21 @@ from typing import Any
 import attrs
 import numpy as np
 import sympy as sp
+from sympy.core.symbol import Str
 
 from cadlag.data.columns import Array, as_codes, as_numbers, pick, read_columns, refuse
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
-from cadlag.expressions.nodes import CovariateValue, If, Initial, Reciprocal, label
+from cadlag.expressions.nodes import CovariateValue, Initial, label, t
 from cadlag.expressions.posteriors import Shared
+from cadlag.expressions.printing import text
 from cadlag.expressions.priors import latents, name_of, prior
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import ordered, parts
+from cadlag.expressions.structure import ordered, surface
 from cadlag.numeric.binding import Values
 from cadlag.numeric.latent import nodes_of, normalised, stretched
+from cadlag.numeric.rowwise.pointwise import pointwise
 
 _MOST_REDRAWS = 2000
 
@@ -37,6 +40,7 @@ class Design:
     ids: Array
     states: Sequence[sp.Basic] = ()
     initial: Array | None = None
+    unit: str | None = None
 
     @property
     def size(self) -> int:
@@ -64,11 +68,9 @@ class Design:
 
 def numeric(x: sp.Expr, variables: Sequence[sp.Expr]) -> Callable[..., Any]:
     """An expression with no process and no parameter, as a numpy function."""
-    symbols = [sp.Dummy(real=True) for _ in variables]
+    symbols = [sp.Symbol(f"x{k}", real=True) for k in range(len(variables))]
     x = x.xreplace(dict(zip(variables, symbols, strict=True)))
-    x = x.replace(If, lambda c, a, b: sp.Piecewise((a, c), (b, True))).replace(Reciprocal, lambda bottom: 1 / bottom)
-    function: Callable[..., Any] = sp.lambdify(symbols, x, ["scipy", "numpy"])
-    return function
+    return lambda *args: pointwise((x,), dict(zip(symbols, args, strict=True)).__getitem__, {})[0]
 
 
 @lru_cache(maxsize=256)
@@ -114,22 +116,28 @@ class Draws:
                 self.drawn[latent] = numeric(value.xreplace(self.values.symbols), [z])(zs) + 0.0 * zs
         return self.drawn[latent]
 
+    def _evaluated(self, name: Hashable, written: sp.Expr) -> Any:
+        x = self.values.written_into(written, symbols=False)
+        random = {CovariateValue(Str(f"({k})"), sp.Tuple(), sp.false, t): y for k, y in enumerate(latents(x))}
+        x = x.xreplace({y: node for node, y in random.items()}).xreplace(self.values.symbols)
+        nodes = surface(x)
+        if (
+            self.values.missing(x)
+            or x.xreplace(dict.fromkeys(nodes, sp.Dummy())).has(t)
+            or any(type(y) is not CovariateValue for y in nodes)
+        ):
+            raise CannotDerive(
+                f"{name!r} must be written in random symbols, covariates and params, and got {text(written)}."
+            )
+        known = {node: self.latent(y) for node, y in random.items()}
+        for node in ordered(set(nodes) - known.keys()):
+            known[node] = as_numbers(node.column, pick(self.columns, node.column, "List it earlier in covariates=."))
+        return pointwise((x,), known.__getitem__, self.values.functions)[0]
+
     def of(self, name: Hashable, given: Any) -> Array:
         """A number, an array, a ``sympy.stats`` expression, a scipy distribution, or a function of (rng, n)."""
         if isinstance(given, sp.Basic | Process):
-            x = plain(given)
-            random, covariates = latents(x), ordered(parts(x, CovariateValue))
-            own = [
-                as_numbers(c.column, pick(self.columns, c.column, "List it earlier in covariates=."))
-                for c in covariates
-            ]
-            symbols = [sp.Dummy() for _ in (*random, *covariates)]
-            x = x.xreplace(dict(zip((*random, *covariates), symbols, strict=True))).xreplace(self.values.symbols)
-            if x.free_symbols - set(symbols):
-                raise CannotDerive(
-                    f"{name!r} must be written in random symbols, covariates and params, and got {given}."
-                )
-            given = numeric(x, symbols)(*map(self.latent, random), *own)
+            given = self._evaluated(name, plain(given))
         elif hasattr(given, "rvs"):
             given = given.rvs(size=self.size, random_state=self.rng)
         elif callable(given):
@@ -151,6 +159,9 @@ def new_design(draws: Draws, until: Any, entry: Any, censoring: Any) -> Design:
             f"until is a positive, finite time, and got {until!r}. Use censoring= for a time for each subject."
         )
     starts, stops, bad = np.zeros(draws.size), np.zeros(draws.size), np.ones(draws.size, dtype=bool)
+    is_drawn = any(
+        hasattr(x, "rvs") or (callable(x) and not isinstance(x, sp.Basic | Process)) for x in (entry, censoring)
+    )
     for _ in range(_MOST_REDRAWS):
         fresh = attrs.evolve(draws, drawn=dict(draws.drawn))
         first = np.full(draws.size, -1.0) if entry is None else as_numbers("entry", fresh.of("entry", entry))
@@ -161,9 +172,8 @@ def new_design(draws: Draws, until: Any, entry: Any, censoring: Any) -> Design:
             (first < 0) & (entry is not None), "The entry is negative", "Measure time from an earlier origin.", first
         )
         refuse(~np.isfinite(last + first), "The censoring time is not finite", "Correct it, or pass until=.")
-        repeated = (np.where(bad, first, starts) == starts).all() and (np.where(bad, last, stops) == stops).all()
         starts, stops = np.where(bad, first, starts), np.where(bad, last, stops)
-        if not (bad := np.maximum(starts, 0) >= stops).any() or (repeated and not fresh.drawn):
+        if not (bad := np.maximum(starts, 0) >= stops).any() or not (is_drawn or len(fresh.drawn) > len(draws.drawn)):
             break
     refuse(bad, "Follow-up ends before it starts", "Let entry come before censoring and until.")
     return Design(np.arange(draws.size), starts, stops, draws.columns, np.arange(draws.size))
@@ -181,9 +191,8 @@ def design_of(history: Any) -> Design:
     ids = history._per_subject(history._columns[history._id_name]) if named else np.arange(history.n_subjects)
     columns = {name: column[order] for name, column in history._columns.items() if name not in history._roles}
     first = None if history._source is None else history._source[order][history._previous_row[order] < 0]
-    return Design(
-        history._subjects[order], entry, history._time[order], columns, ids, list(map(label, history.states)), first
-    )
+    states = list(map(label, history.states))
+    return Design(history._subjects[order], entry, history._time[order], columns, ids, states, first, history.unit)
 
 
 def read_covariates(covariates: Any, n: Any) -> tuple[dict[Hashable, Any], int]:

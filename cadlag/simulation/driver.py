@@ -259,17 +259,21 @@ def _inversion_window(run: Run, size: int, width: float, remaining: float) -> tu
             return min(sliver, remaining), PAUSED if _passes_over(run, size, sliver) else STALLED
         own, mass = width * _tail(run, run.totals), 0.0
         error = own if own > error else error
-        for power in range(len(run.series)):
+        is_resolved, is_least = fault == PAUSED and error <= TOLERANCE, width <= 1e-14 * run.x[0, SINCE] + 1e-280
+        for power in range(len(run.series) if is_resolved or is_least else 0):
             run.series[power] = 0.0
             for j in range(len(run.points)):
                 run.series[power] += width * run.primitive[power, j] * run.totals[j]
             mass += run.series[power]
-        if (fault == PAUSED and error <= TOLERANCE and mass < 8) or width <= 1e-14 * run.x[0, SINCE] + 1e-280:
+        if (is_resolved and mass < 8) or is_least:
             growth = (TOLERANCE / error) ** 0.125 if error > 0 else 1000.0
             run.window[0] = min(width * max(growth, 1.5), run.span / 4)
             return width, fault
         failures += 1
-        width /= 3 if failures < 3 else 30
+        shrink = 3.0 if failures < 3 else 30.0
+        if failures > 1 and run.x[0, SINCE] == 0 and fault == PAUSED and shrink * TOLERANCE < error < INFINITY:
+            shrink = min(error / TOLERANCE, 1e12)  # at a pole the error falls more slowly than the width
+        width /= shrink
 
 
 def _polynomial(coefficients: Array, at: float) -> float:

@@ -39,6 +39,7 @@ def assemble(design: Design, events: Events, keys: list[sp.Tuple]) -> EventHisto
             *(_joined(own, columns), "event"),
             id_name="id",
             roles=tuple(own),
+            unit=design.unit,
         )
     assert design.initial is not None
     targets = np.array([-1, *(-1 if key_source(key) is None else design.states.index(key[1][1]) for key in keys)])[code]
@@ -51,7 +52,19 @@ def assemble(design: Design, events: Events, keys: list[sp.Tuple]) -> EventHisto
         own["event"] = _labels([0, *(0 if isinstance(cause, tuple) else cause for cause in causes)])[code]
     columns = _joined(own, columns)
     return EventHistory(
-        causes, time, code, entry, None, subject, columns, "target", tuple(states.tolist()), source, "id", tuple(own)
+        causes,
+        time,
+        code,
+        entry,
+        None,
+        subject,
+        columns,
+        "target",
+        tuple(states.tolist()),
+        source,
+        "id",
+        tuple(own),
+        unit=design.unit,
     )
 
 

@@ -10,17 +10,18 @@ import numpy as np
 import sympy as sp
 from sympy.core.symbol import Str
 
-from cadlag.calculus.reduction import gate_state, is_state_gate
+from cadlag.calculus.reduction import gate_state
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import ClusterTotal, Count, CovariateValue, Risk, Total, Window, key_source, label, t
 from cadlag.expressions.priors import latents, name_of
-from cadlag.expressions.structure import parts, substitute, surface
+from cadlag.expressions.structure import is_state_gate, parts, substitute, surface
 from cadlag.numeric.binding import Values, atoms_of, by_symbol
 from cadlag.processes.graphs import StateGraph, as_law
 from cadlag.processes.law import integrals
 from cadlag.processes.starting import initial_chances
 from cadlag.renewal.kernel import MarkovRenewalKernel
+from cadlag.replication import generator
 from cadlag.simulation.design import Design, Draws, design_of, new_design, read_covariates
 from cadlag.simulation.histories import assemble
 from cadlag.simulation.running import run_design
@@ -68,7 +69,7 @@ def simulate(
     """
     if max_events is not None and (not isinstance(max_events, Integral) or max_events < 1):
         raise ValueError(f"max_events is a whole number, at least 1, and got {max_events!r}.")
-    rng, (table, by_sojourn) = np.random.default_rng(seed), _table_of(law)
+    rng, (table, by_sojourn) = generator(seed), _table_of(law)
     values = Values.of(by_symbol(params, table)).knowing(table, exact=False)
     values.require(table)
     table = values.written_into(table, symbols=False)

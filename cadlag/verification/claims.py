@@ -8,13 +8,14 @@ import attrs
 import sympy as sp
 
 from cadlag.calculus.operations import carried_law
-from cadlag.calculus.setting import require_governed, require_law
+from cadlag.calculus.setting import require_governed
 from cadlag.expressions.derivation import Step
 from cadlag.expressions.names import latex_text
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.typesetting import aligned, formula
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
 from cadlag.processes.matrices import MatrixProcess, as_matrix_process, is_matrix
 from cadlag.verification.search import Choose
@@ -61,7 +62,7 @@ class Equal:
     law: Law | None = None
 
     def __attrs_post_init__(self) -> None:
-        law = carried_law(*scalars(self)) if self.law is None else require_law(self.law)
+        law = carried_law(*scalars(self)) if self.law is None else as_law(self.law)
         object.__setattr__(self, "law", law)
         if law is not None:
             require_governed(sp.Tuple(*map(plain, scalars(self))), law)
@@ -78,7 +79,7 @@ class IsMartingale:
     """X is a local martingale under the law, in its filtration enlarged by any covariates that X mentions."""
 
     x: Process = attrs.field(converter=_as_process)
-    law: Law = attrs.field(converter=require_law)
+    law: Law = attrs.field(converter=as_law)
 
     def __attrs_post_init__(self) -> None:
         require_governed(sp.Tuple(*map(plain, scalars(self))), self.law)
