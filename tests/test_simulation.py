@@ -269,7 +269,7 @@ def test_a_design_follows_the_rules_of_the_language():
     with pytest.raises(cl.CannotDerive, match="params"):
         cl.simulate(law, until=1, covariates=covariates)
     assert cl.simulate(law, n=1000, censoring=lambda rng, n: rng.integers(0, 2, n), seed=1).n_subjects == 1000
-    days = cl.EventHistory.from_frame({"time": [3], "event": [0]}, unit="days")
+    days = cl.EventHistory.from_frame({"time": np.array([3], "m8[D]").astype("m8[s]"), "event": [0]}, unit="days")
     assert cl.simulate(law, design=days).unit == "days"
     with pytest.raises(ValueError, match="The seed is"):
         cl.simulate(law, until=1, seed=1.5)
