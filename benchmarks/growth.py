@@ -113,7 +113,7 @@ def jobs():
         "multistate Cox": (2000, 1, *states(models.MultistateCox("z"), lambda x: curve(x.predict({"z": 0})))),
         "semi-Markov Cox": (2000, 1, *states(models.SemiMarkovCox("z"), table)),
         "shared frailty": (2000, 1, *survival(models.SharedFrailty("z", cluster="family"), predicted)),
-        "Fine–Gray": (10_000, 1, *survival(models.FineGray("z"), predicted, event="cause")),
+        "Fine–Gray": (10_000, 1, *survival(models.FineGray("z", cause=1), predicted, event="cause")),
         "Cox–Aalen": (5000, 1, *survival(models.CoxAalen("x", "z"), predicted)),
         "accelerated times": (10_000, 1, *survival(models.AcceleratedFailureTime("z"), predicted)),
         "Buckley–James": (2000, 1, *survival(models.BuckleyJames("z"), table)),

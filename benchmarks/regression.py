@@ -92,7 +92,7 @@ def fine_gray(rng):
     rows, chance = cohort(rng, 500), rng.random(500)
     share = 2 * (1 - (1 - chance) ** (1 / rows.risk))
     time = np.where(share < 1, -np.log(abs(1 - share)), rng.exponential(1, 500))
-    fit = models.FineGray("G + Z").fit(seen(rows, time, 2 - (share < 1), late=rng))
+    fit = models.FineGray("G + Z", cause=1).fit(seen(rows, time, 2 - (share < 1), late=rng))
     yield "β", parameter(fit, "Z", BETA)
     yield "incidence", point(fit.predict(NEW), 1, 1 - (1 + np.expm1(-1) / 2) ** RISK)
     yield "score test of proportional hazards", size(fit.test_proportional_hazards())

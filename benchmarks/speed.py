@@ -216,7 +216,7 @@ def additive_and_subdistribution():
         return [(curve(1), curve.std_error(1)) for curve in curves.values()][1]
 
     def fine_gray(frame):
-        fit = cl.models.FineGray(formula).fit(cl.EventHistory.from_frame(frame, event="cause"))
+        fit = cl.models.FineGray(formula, cause=1).fit(cl.EventHistory.from_frame(frame, event="cause"))
         return fit.params["x0"], fit.std_errors["x0"]
 
     frame, formula = cohort(10_000, 5)

@@ -384,7 +384,7 @@ CASES = {
     "SpatialFrailty": _fitted(S.survival, m.SpatialFrailty("x", at="place"), regression),
     "CauseSpecificCox": _fitted(S.causes, m.CauseSpecificCox("x"), likelihood),
     "MultistateCox": _fitted(S.paths, m.MultistateCox("x"), likelihood),
-    "FineGray": _fitted(S.causes, m.FineGray("x"), likelihood),
+    "FineGray": _fitted(S.causes, m.FineGray("x", cause=1), likelihood),
     "AalenAdditive": _fitted(S.survival, m.AalenAdditive("group + x"), additive),
     "CoxAalen": _fitted(S.survival, m.CoxAalen("group", "x"), likelihood),
     "ParametricHazards": _fitted(S.survival, m.ParametricHazards("x"), likelihood),

@@ -108,9 +108,9 @@ def test_fine_and_gray_as_in_cmprsk():
     fit_as_in_r("fine-gray", fit)
     as_in_r("subdistribution", fit.predict(NEW)(TIMES))
     untied = read(UNTIED, event="cause")
-    fit_as_in_r("censoring groups", models.FineGray("G + X", censoring_by="G").fit(untied), rtol=5e-4)
-    fit_as_in_r("fine-gray in time", models.FineGray("X", time_varying={"X": t}).fit(untied))
-    as_in_r("geskus", models.FineGray("G + X").fit(read(UNTIED, event="cause", entry="entry")).params)
+    fit_as_in_r("censoring groups", models.FineGray("G + X", cause=1, censoring_by="G").fit(untied), rtol=5e-4)
+    fit_as_in_r("fine-gray in time", models.FineGray("X", cause=1, time_varying={"X": t}).fit(untied))
+    as_in_r("geskus", models.FineGray("G + X", cause=1).fit(read(UNTIED, event="cause", entry="entry")).params)
 
 
 def _one(model, kind=None, **roles):
@@ -126,7 +126,7 @@ def _one(model, kind=None, **roles):
     [
         (_one(Cox("G + X", robust=True, ties="breslow"), entry="entry"), 1e-5),
         (_one(models.CoxAalen("G", "X", robust=True)), 1e-5),
-        (_one(models.FineGray("G + X"), event="cause", entry="entry"), 0.02),
+        (_one(models.FineGray("G + X", cause=1), event="cause", entry="entry"), 0.02),
         (_one(models.Transformation("G + X", robust=True, ties="breslow"), entry="entry"), 1e-4),
         (_one(models.AcceleratedFailureTime("G + X", robust=True, distribution="lognormal"), entry="entry"), 1e-4),
     ],
@@ -163,7 +163,7 @@ EVERY_MODEL = [
     models.ParametricHazards("G + Z", baseline="gompertz"),
     models.BuckleyJames("G + Z"),
     models.SmoothedCox("G", "Z", bandwidth=1),
-    models.FineGray("G + Z"),
+    models.FineGray("G + Z", cause=1),
 ]
 
 
@@ -193,7 +193,14 @@ def test_units_and_origins_change_nothing(model):
 
 
 @pytest.mark.parametrize(
-    "model", [Cox, models.Transformation, models.AcceleratedFailureTime, models.FineGray, models.BuckleyJames]
+    "model",
+    [
+        Cox,
+        models.Transformation,
+        models.AcceleratedFailureTime,
+        lambda x: models.FineGray(x, cause=1),
+        models.BuckleyJames,
+    ],
 )
 def test_an_infinite_coefficient_is_named(model):
     with pytest.warns(cl.ConvergenceWarning, match="Infinite estimate: spared"):
@@ -242,7 +249,7 @@ def test_a_named_model_runs_its_own_law():
         (lambda: Cox("G + Z").fit(LATE).predict({"G": 1}), cl.DataError, "no column 'Z'"),
         (lambda: Cox("Z", strata="site").fit(LATE).predict({"Z": 0, "site": "east"}), cl.DataError, "no stratum"),
         (lambda: models.PrenticeWilliamsPeterson("Z").fit(LATE), cl.DataError, "id="),
-        (lambda: models.FineGray("treated").fit(INFECTIONS), cl.DataError, "followed after"),
+        (lambda: models.FineGray("treated", cause=1).fit(INFECTIONS), cl.DataError, "followed after"),
         (lambda: models.BuckleyJames("Z").fit(LATE), cl.DataError, "enters late"),
         (lambda: models.CauseSpecificCox({1: "Z"}).fit(read(event="cause")), cl.DataError, "needs one"),
     ],

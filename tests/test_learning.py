@@ -357,7 +357,7 @@ def test_positivity_is_diagnosed():
     ("call", "error", "words"),
     [
         (lambda: crossed(PoissonRegressor()), TypeError, "models.Scikit"),
-        (lambda: crossed(models.FineGray("X")), TypeError, "does not model the intensity"),
+        (lambda: crossed(models.FineGray("X", cause=1)), TypeError, "does not model the intensity"),
         (lambda: crossed(models.IVAdditive("X", "A")), TypeError, "does not model the intensity"),
         (lambda: crossed(Truth(), folds=1), ValueError, "from 2 to 400 folds"),
         (lambda: crossed(Truth(), until=1e-9), cl.DataError, "Fewer than two folds have an event"),

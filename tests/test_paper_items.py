@@ -100,7 +100,7 @@ def test_the_fine_gray_score_test_without_censoring():
     risks = (AT_RISK | ~first)[first]
     centred = GROUP - (risks @ GROUP / risks.sum(axis=1))[:, None]
     terms = (centred * (np.eye(len(rows))[first] - risks / risks.sum(axis=1, keepdims=True))).sum(axis=0)
-    score = models.FineGray("G").fit(read(rows, event="cause")).test("G", "score")
+    score = models.FineGray("G", cause=1).fit(read(rows, event="cause")).test("G", "score")
     assert score.statistic == pytest.approx(terms.sum() ** 2 / (terms @ terms))
 
 

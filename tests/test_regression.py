@@ -284,3 +284,21 @@ def test_awkward_data_for_a_parametric_baseline():
     for model in (*shaped, models.AcceleratedFailureTime("Z", distribution="lognormal")):
         with pytest.raises(cl.DataError, match="Every event is at the last time, 5"):
             model.fit(read(TIED.assign(time=5)))
+
+
+def test_buckley_james_shows_the_equation_that_it_solves():
+    """The remainder of the derivation, lowered by itself, against completed residuals from a direct Kaplan–Meier."""
+    from cadlag.models.regression.completion import ERROR, Residuals, formulas
+
+    r, seen, z = np.array([1.0, 2, 2, 3, 4, 5]), np.array([1, 0, 1, 0, 1, 1]), np.array([2.0, -1, 0, 3, 1, 5])
+    # The masses are 1/6 at 1, 1/6 at 2, and 1/3 at each of 4 and 5. So μ = 7/2, and m is 9/2 at both censored times.
+    completed = np.array([1, 4.5, 2, 4.5, 4, 5])
+    found = Residuals(r, seen > 0, None, ERROR)
+    assert list(found.completed) == pytest.approx(list(completed))
+    life = {1: 4 - 1, 2: 4.5 - 2, 4: 5 - 4, 5: 0}
+    history = cl.EventHistory.from_frame({"time": r, "event": seen, "Z": z})
+    rest = cl.lower(formulas().remainder)(history, {"e": np.vectorize(lambda s: life.get(s, 0.0), otypes=[float])})
+    assert 3.5 * z.sum() + rest(5) == pytest.approx(z @ completed)
+    # With a column of ones the equation is 6 μ, whose influence is its slope in a subject's weight.
+    means = [np.average(Residuals(r, seen > 0, w, ERROR).completed, weights=w) for w in 1 + 1e-7 * np.eye(6)]
+    assert list(found.influence(np.ones((6, 1)))[:, 0]) == pytest.approx([6e7 * (x - 3.5) for x in means], abs=1e-4)

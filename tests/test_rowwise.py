@@ -79,7 +79,7 @@ def test_sorting_the_pieces_changes_nothing(monkeypatch):
         history = read(UNTIED.assign(w=1 + UNTIED.index % 3), event="cause", entry="entry", weight="w")
         fits = [
             x.fit(history)
-            for x in (cl.models.FineGray("X", strata="G"), cl.models.CoxAalen("G", "X", event=1, robust=True))
+            for x in (cl.models.FineGray("X", cause=1, strata="G"), cl.models.CoxAalen("G", "X", event=1, robust=True))
         ]
         return np.concatenate([[*x.params, *x.std_errors, x.predict({"G": 1, "X": 0}).std_error(1)] for x in fits])
 

@@ -1,8 +1,8 @@
-"""Least squares for censored log times. The residuals' law is the lowered Kaplan–Meier estimate at each step."""
+"""Least squares for censored log times. Its equation jumps, so it is solved by iteration."""
 
 import itertools
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -13,10 +13,10 @@ from cadlag.calculus.likelihood import compensators
 from cadlag.data.columns import Array, refuse
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
-from cadlag.expressions.derivation import Derivation, Step
+from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import Count, t
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import shown, word
+from cadlag.expressions.templates import word
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.judging import Solution
 from cadlag.models.maximising import Point, spectrum
@@ -25,15 +25,12 @@ from cadlag.models.predicting.errors import Baselines, Errors, Gradients, Quanti
 from cadlag.models.predicting.formulas import Formula, Running
 from cadlag.models.predicting.subjects import Subject
 from cadlag.models.regression.base import Regression, as_formula, one_event
+from cadlag.models.regression.completion import ERROR, Residuals, derivation
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.solving import Problem
-from cadlag.models.survival import KaplanMeier
 from cadlag.numeric.binding import Values
-from cadlag.numeric.grid import Grid
-from cadlag.numeric.lowering import lower
 from cadlag.numeric.rowwise.pointwise import pointwise
-from cadlag.numeric.rowwise.risk_sets import RiskSets
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate
 
@@ -41,79 +38,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_STEPS = 300
-_ERROR = sp.Dummy("u", dummy_index=938, real=True)
 #: In standard errors: two estimates this close are one, and a cycle this wide is warned of.
 _SAME, _WIDE = 1e-8, 0.01
-
-
-@attrs.frozen(eq=False, slots=False)
-class _Residuals:
-    """The residuals at one β as survival data, with the largest taken for an event."""
-
-    values: Array
-    is_event: Array
-    weights: Array | None
-    #: a(ε).
-    formula: sp.Expr
-
-    def scored(self, values: Array) -> Array:
-        return np.asarray(pointwise((self.formula,), lambda _: values, {})[0])
-
-    @property
-    def steepest(self) -> float:
-        """The largest slope of a over the residuals. A step of least squares over that does not overshoot."""
-        points = np.linspace(self.values.min() - 1, self.values.max() + 1, 1001)
-        return float((np.diff(self.scored(points)) / np.diff(points)).max())
-
-    @cached_property
-    def _history(self) -> EventHistory:
-        seen = self.values if self.weights is None else self.values[self.weights > 0]
-        code = (self.is_event | (self.values >= seen.max())).astype(np.int8)
-        return EventHistory((1,), 1 + self.values - self.values.min(), code, None, self.weights, None, {}, "event")
-
-    @cached_property
-    def sets(self) -> RiskSets:
-        return RiskSets.of(Grid.of(self._history), self._history._code > 0, None, self.weights)
-
-    @cached_property
-    def places(self) -> Array:
-        return np.asarray(self.sets.times - 1 + self.values.min())
-
-    @cached_property
-    def survival(self) -> Array:
-        return np.asarray(lower(_KAPLAN_MEIER.expression)(self._history)(self.sets.times))
-
-    @cached_property
-    def tail_means(self) -> Array:
-        """E[a(ε) | ε > r] for r before the first atom, and then at each."""
-        before, scores = np.append(1, self.survival[:-1]), self.scored(self.places)
-        tails = np.cumsum(((before - self.survival) * scores)[::-1])[::-1]
-        return np.append(tails / np.maximum(before, 1e-300), scores[-1])
-
-    @property
-    def completed(self) -> Array:
-        return np.where(self.sets.is_event, self.scored(self.values), self.tail_means[self.sets.last])
-
-    @cached_property
-    def at_risk(self) -> Array:
-        return self.sets.total(1)
-
-    @cached_property
-    def atoms(self) -> Array:
-        return np.asarray(self.sets.counts / self.at_risk)
-
-    def against_martingales(self, values: Array) -> Array:
-        """For each subject, ∫ H dM for an H with the axes (atom, column)."""
-        own = np.where(self.sets.is_event[:, None], values[self.sets.last - 1], 0)
-        return np.asarray(own - self.sets.spread(values * self.atoms[:, None]))
-
-    def hazard(self, mean: float) -> Running:
-        """The cumulative hazard of a subject with this mean log time. A largest residual that is censored adds none."""
-        size = int(self.sets.last[self.is_event].max())
-        return Running(np.exp(self.places[:size] + mean), np.arange(size), self.atoms[:size], np.ones(size))
-
-
-_KAPLAN_MEIER = KaplanMeier()
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -129,7 +55,7 @@ class _LeastSquares(Problem):
 
     @property
     def method(self) -> str:
-        return f"Buckley and James's {'least squares' if self.formula == _ERROR else 'equation'}"
+        return f"Buckley and James's {'least squares' if self.formula == ERROR else 'equation'}"
 
     @property
     def derivation(self) -> Derivation:
@@ -154,9 +80,9 @@ class _LeastSquares(Problem):
     def reported(self) -> Array:
         return np.asarray(np.eye(len(self.symbols)) - np.outer(np.eye(len(self.symbols))[0], self._centres))
 
-    def at(self, theta: Array) -> _Residuals:
+    def at(self, theta: Array) -> Residuals:
         values = np.log(self.history._time) - self._design @ theta
-        return _Residuals(values, self.is_event, self.history._weight, self.formula)
+        return Residuals(values, self.is_event, self.history._weight, self.formula)
 
     def _equations(self, theta: Array) -> Array:
         return np.asarray((self._weights * self.at(theta).completed) @ self._design)
@@ -183,12 +109,7 @@ class _LeastSquares(Problem):
         return Point(theta, 0, self._equations(theta), slope)
 
     def contributions(self, theta: Array) -> Array:
-        """−∫ (Z − Z̄) m dM, where m is the mean residual life of a(ε). For the intercept, Z − Z̄ gives way to n S₋/Y."""
-        found, design = self.at(theta), self._design
-        life = (found.tail_means[1:] - found.scored(found.places))[:, None]
-        means = found.sets.total(1, design) / found.at_risk[:, None]
-        means[:, 0] = 1 - self._weights.sum() * np.append(1, found.survival[:-1]) / found.at_risk
-        return np.asarray(found.against_martingales(life * means) - design * found.against_martingales(life))
+        return self.at(theta).influence(self._design)
 
     def variation(self, theta: Array) -> Array:
         rows = self.independent(self.contributions(theta), None)
@@ -243,8 +164,8 @@ class _LeastSquares(Problem):
         return np.asarray((abs(moves) > 1e-4).any(axis=1))
 
     def baselines(self, theta: Array) -> Baselines:
-        found = self.at(theta)
-        return Baselines(found.atoms, np.zeros((len(found.atoms), len(theta))), np.positive, partial(_influence, found))
+        atoms = self.at(theta).atoms
+        return Baselines(atoms.sizes, np.zeros((len(atoms.sizes), len(theta))), np.positive, atoms.influence)
 
     def _hazard(self, theta: Array, covariates: Array, s: float = 0) -> "_Shifted":
         def at(x: Array) -> Running:
@@ -268,10 +189,6 @@ class _LeastSquares(Problem):
         found, table = self.at(theta), compensators(self.law)
         gains = dict.fromkeys(table, found.hazard(0)(np.exp(found.values)))
         return Diagnostics(self.law, table, self.history, params, gains, None)
-
-
-def _influence(found: _Residuals, gradients: Array) -> Array:
-    return found.against_martingales(gradients / found.at_risk[:, None])
 
 
 @attrs.frozen(eq=False)
@@ -301,16 +218,8 @@ def _gain(hazard: Running, times: Array) -> Array:
 
 
 def _derivation(law: Law, score: sp.Expr) -> Derivation:
-    r, completed, event, Z, U, T, predictor, error = (word(x) for x in ("r", "r*", "D", "Z", "U", "T", "βᵀZ", "ε"))
-    tail = shown("mean", score.xreplace({_ERROR: error}), word("ε > r, under Ŝ"))
-    steps = (
-        Step("residual", r, shown("less", sp.log(T), predictor)),
-        Step("Kaplan–Meier on the residuals", word("Ŝ"), plain(_KAPLAN_MEIER.expression)),
-        Step("completed residual", completed, event * score.xreplace({_ERROR: r}) + (1 - event) * tail),
-        Step("estimating equation", U, shown("sum of", Z * completed)),
-        Step("slope, by differences", word("I"), shown("minus slope", U, word("θ"))),
-    )
-    return Derivation((*law.derivation.steps, *steps))
+    own = derivation(score)
+    return attrs.evolve(own, steps=(*law.derivation.steps, *own.steps))
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -359,10 +268,10 @@ class BuckleyJames(Regression):
     @property
     def _formula(self) -> sp.Expr:
         if self.score is None:
-            return _ERROR
+            return ERROR
         if not isinstance(self.score, sp.Lambda) or len(self.score.variables) != 1 or self.score.free_symbols:
             raise TypeError(f"The score is sympy.Lambda(u, ...), with no other symbol. Got {self.score!r}.")
-        return plain(self.score(_ERROR))
+        return plain(self.score(ERROR))
 
     @property
     def _variance(self) -> tuple[bool, Any]:

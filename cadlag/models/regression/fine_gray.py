@@ -1,6 +1,6 @@
 """Fine and Gray's model, as Cox's on rows that keep those with a competing event at risk, by a falling weight."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import attrs
@@ -8,11 +8,15 @@ import numpy as np
 import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE
+from cadlag.calculus.delta import influence
 from cadlag.data.columns import Array, as_codes, pick
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
+from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Total, t
-from cadlag.expressions.reading import plain
+from cadlag.expressions.process import Process
+from cadlag.expressions.reading import plain, read
+from cadlag.expressions.templates import shown
 from cadlag.models.posing import pose
 from cadlag.models.predicting.subjects import Subject
 from cadlag.models.regression.base import Stratified, one_event
@@ -20,12 +24,15 @@ from cadlag.models.regression.drafts import Draft, Varying
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.rowwise.blocks import Block, grouped
 from cadlag.models.rowwise.comparisons import Comparisons
+from cadlag.models.rowwise.increments import Increments
 from cadlag.models.solving import Problem
-from cadlag.numeric.grid import Grid
+from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.rowwise.contraction import Contraction
 from cadlag.numeric.rowwise.rows import Rows
 from cadlag.processes.law import Law
-from cadlag.processes.primitives import Covariate
+from cadlag.processes.operations import integral, total
+from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate
+from cadlag.processes.products import ProductIntegral
 
 _MOST_GROUPS = 12
 #: 1 on the rows of the data, and 0 on those that follow a competing event.
@@ -38,48 +45,57 @@ def _carried(group: int) -> tuple[Any, sp.Expr]:
     return sp.Function(f"Ĝ{number}"), plain(Covariate(f"(1/Ĝ{number} at T)"))
 
 
+@cache
+def _loss() -> Process:
+    """The net share that leaves observation. E is 1 for a censoring, and −1 for a row that ends in an entry."""
+    C, E = CountingProcess("C"), Covariate("E")
+    return integral(1 / total(AtRisk(C) * (E > 0)), total(integral(E, C))).named("L̂")  # type: ignore[no-any-return]
+
+
 @attrs.frozen(eq=False, slots=False)
 class _Observation:
-    """G(t−) in one group: the product of 1 − (censored − entered)/at risk. With no late entry it is Kaplan–Meier's."""
+    """G(t−) in one group. With no late entry it is Kaplan–Meier's estimate for the censorings."""
 
     history: EventHistory
     rows: Array
 
     @cached_property
-    def grid(self) -> Grid:
-        return Grid.of(self.history)
+    def _late(self) -> Array:
+        entry = self.history._entry
+        return self.rows[:0] if entry is None else self.rows[entry[self.rows] > entry[self.rows].min()]
+
+    @property
+    def subjects(self) -> Array:
+        """The subject of each row of ``losses``."""
+        return np.asarray(self.history._subjects[np.append(self.rows, self._late)])
 
     @cached_property
-    def _ends(self) -> tuple[Array, Array, Array]:
-        """For each row, 1 more than the places of its entry and its end among the times, and whether it is censored."""
-        entry = np.full(len(self.history), -1) if self.grid.entry is None else self.grid.entry
-        return entry[self.rows] + 1, self.grid.stop[self.rows] + 1, self.history._code[self.rows] == 0
+    def losses(self) -> Increments:
+        """On the group's rows, and one more that ends at each late entry. A loss that leaves nobody does not count."""
+        history, rows, late = self.history, self.rows, self._late
+        time, entry = history._time[rows], None
+        if len(late) and history._entry is not None:
+            time, entry = np.append(time, history._entry[late]), np.append(history._entry[rows], -np.ones(len(late)))
+        signs = np.append(np.ones(len(rows)), -np.ones(len(late)))
+        code = np.append(history._code[rows] == 0, np.ones(len(late))).astype(np.int8)
+        weight = None if history._weight is None else history._weight[np.append(rows, late)]
+        every = Increments(_loss(), EventHistory((1,), time, code, entry, weight, None, {"E": signs}, "event"))
+        counts = np.append(True, every.sizes < 1 - 1e-10)[every.passed]
+        return every if counts.all() else Increments(_loss(), attrs.evolve(every.history, code=code * counts))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
 
     @cached_property
-    def _rates(self) -> tuple[Array, Array]:
-        """The net share that is lost at each time, and 1 over the number at risk. Both are 0 if nobody is left."""
-        (entry, stop, censored), weights = self._ends, self.history._weight
-        weights = np.ones(len(entry)) if weights is None else weights[self.rows]
-        entered, left, lost = (
-            np.bincount(x, y, len(self.grid.times) + 1)
-            for x, y in ((entry, weights), (stop, weights), (stop, weights * censored))
-        )
-        at_risk, tiny = np.cumsum((left - entered)[::-1])[::-1], 1e-10 * weights.max()
-        inverse = 1 / np.where((at_risk > tiny) & (at_risk - lost + entered > tiny), at_risk, np.inf)
-        return (lost - entered) * inverse, inverse
-
-    def place(self, times: Array) -> Array:
-        return np.searchsorted(self.grid.times, times * (1 - TIME_TOLERANCE)) + 1
+    def _path(self) -> Path:
+        return lower(ProductIntegral(-_loss()))(self.losses.history)
 
     def __call__(self, times: Any) -> Array:
-        return np.asarray(np.cumprod(1 - self._rates[0])[self.place(np.asarray(times)) - 1])
+        return np.asarray(self._path.left(np.maximum(times, 0)))
 
-    def influence(self, slopes: Array) -> Array:
-        """Each row's part of the error of a sum with these derivatives in the logarithm of G's factor at each time."""
-        (entry, stop, censored), (shares, inverse) = self._ends, self._rates
-        slopes = slopes * inverse[:, None]
-        so_far = np.cumsum(slopes * shares[:, None], axis=0)
-        return np.asarray(so_far[stop] - so_far[entry] - censored[:, None] * slopes[stop] + slopes[entry])
+    def first_after(self, times: Array) -> Array:
+        """For each time, the place of the first factor of G that comes later."""
+        return np.searchsorted(self.losses.times, times * (1 + TIME_TOLERANCE), "right")
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -92,19 +108,29 @@ class _Weighted(Block):
         rows = self.by_row(at.over_cells(x, weights)).reshape(len(history), -1)
         rows = rows if history._weight is None else rows * history._weight[:, None]
         for k, seen in enumerate(self.groups_observed):
-            carried, size = self.rows.values(_carried(k)[1]) != 0, len(seen.grid.times) + 2
+            carried, size = self.rows.values(_carried(k)[1]) != 0, len(seen.losses.times) + 1
             marked = at.given_more({_MARK: 1.0 * carried[self.pieces, None, None]}).at("cells", Total(_MARK * x))
             cells = np.broadcast_to(marked if weights is None else marked * weights, (len(self.sets), *own.shape[1:]))
             # A factor of G at u weighs on the events from u on, in the rows that were carried from before u.
             assert history._entry is not None
-            gained = grouped(seen.place(history._entry[carried]) + 1, rows[carried], size)
-            passed = grouped(seen.place(self.sets.times) + 1, cells.reshape(len(cells), -1), size)
-            each = seen.influence(np.cumsum(gained - passed, axis=0)[:-1])
-            own = own + grouped(seen.history._subjects[seen.rows], each, len(own)).reshape(own.shape)
+            gained = grouped(seen.first_after(history._entry[carried]), rows[carried], size)
+            passed = grouped(seen.first_after(self.sets.times), cells.reshape(len(cells), -1), size)
+            each = seen.losses.influence(np.cumsum(passed - gained, axis=0)[:-1])
+            own = own + grouped(seen.subjects, each, len(own)).reshape(own.shape)
         return own
 
 
 _MARK = plain(Covariate("(carried)"))
+
+
+def _with_weights(fitted: Derivation) -> Derivation:
+    loss, chance = plain(_loss()), ProductIntegral(-_loss()).named("K̂")
+    steps = (
+        Step("loss: E is 1 if censored, −1 at an entry", loss, loss),
+        Step("chance of being observed", _carried(0)[0](t), plain(chance.left)),
+        Step("influence on the loss", shown("δ", loss), plain(influence(_loss()))),
+    )
+    return Derivation((*steps, *fitted.steps), fitted._notation | read(chance).notation)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -113,6 +139,10 @@ class _Subdistribution(Comparisons):
 
     def _block(self, number: int, rows: Rows) -> Block:
         return _Weighted(self.reading, number, rows, self.rule, self.groups_observed)
+
+    @property
+    def derivation(self) -> Derivation:
+        return _with_weights(super().derivation)
 
     @property
     def observed(self) -> EventHistory:
@@ -153,7 +183,7 @@ class FineGray(Stratified):
         The column whose values each have their own G. By default censoring must not depend on the covariates.
     """
 
-    cause: Any = 1
+    cause: Any
     censoring_by: str | None = None
     cluster: str | None = None
     time_varying: Varying | None = attrs.field(default=None, hash=False)
@@ -164,6 +194,9 @@ class FineGray(Stratified):
     @property
     def _variance(self) -> tuple[bool, Any]:
         return True, self.cluster
+
+    def _steps(self) -> Derivation:
+        return _with_weights(super()._steps())
 
     def _groups(self, history: EventHistory | None) -> list[Array]:
         if history is None or self.censoring_by is None:

@@ -29,7 +29,7 @@ from cadlag.numeric.rowwise.rows import Rows
 from cadlag.numeric.rowwise.subsets import require_drawable
 
 
-class _Lazy(dict[Any, Any]):
+class Lazy(dict[Any, Any]):
     def __init__(self, find: Callable[[Any], Any]) -> None:
         self.find = find
 
@@ -177,7 +177,7 @@ class Block:
         return next((mean for x, mean in self.centres[1].values() if x == leaf), 0)
 
     @cached_property
-    def _fixed(self) -> _Lazy:
+    def _fixed(self) -> Lazy:
         def find(leaf: sp.Expr) -> Any:
             if isinstance(leaf, Column):
                 return np.expand_dims(self.designs["η" + leaf.column[2:-1]].matrix, 2 - int(leaf.args[3]))
@@ -186,7 +186,7 @@ class Block:
             values = np.asarray(values[self.pieces], dtype=float) - self.shift(leaf)
             return 1.0 if not isinstance(leaf, Jump) and (values == 1).all() else values[:, None, None]
 
-        return _Lazy(find)
+        return Lazy(find)
 
     def at(self, theta: Array) -> Contraction:
         def find(leaf: sp.Expr) -> Any:
@@ -195,7 +195,7 @@ class Block:
                 return (design.matrix @ theta[design.places])[:, None, None]
             return theta[self.reading.symbols.index(leaf)] if leaf in self.reading.symbols else self._fixed[leaf]
 
-        return Contraction(self.sets, _Lazy(find), self._functions, not is_multiplicative(self.members))
+        return Contraction(self.sets, Lazy(find), self._functions, not is_multiplicative(self.members))
 
     @cached_property
     def _selectors(self) -> list[Array]:
