@@ -38,6 +38,11 @@ def best_of(count, run):
     return min(timings)
 
 
+def in_turn(count, *runs):
+    """The best time of each. They take turns, so that a change in the machine's speed meets them all."""
+    return np.min([[best_of(1, run) for run in runs] for _ in range(count)], axis=0)
+
+
 def peak_megabytes(run):
     tracemalloc.start()
     run()
@@ -86,7 +91,7 @@ def kaplan_meier():
     for name, value in {"cadlag": own, **seconds}.items():
         yield f"Kaplan–Meier, {name} {version(name)}, s", value, None
     yield "Kaplan–Meier over the fastest peer", own / min(seconds.values()), 0.2
-    yield "Kaplan–Meier over one argsort", best_of(15, ours) / best_of(15, frame["time"].to_numpy().argsort), None
+    yield "Kaplan–Meier over one argsort", np.divide(*in_turn(15, ours, frame["time"].to_numpy().argsort)), None
     yield "Kaplan–Meier, peak MB beyond the input", peak_megabytes(ours), 300
 
 
@@ -145,7 +150,7 @@ def hawkes():
             yield f"Hawkes simulation, a whole process, {words}, s", best_of(1, process), None
         simulated(1e6)
     by_book = partial(hawkesbook.exp_simulate_by_thinning, np.array([0.5, 0.8, 1.6]), 1e6)
-    own, tick, book = (best_of(9, run) for run in (partial(simulated, 1e6), by_tick, by_book))
+    own, tick, book = in_turn(15, partial(simulated, 1e6), by_tick, by_book)
     for name, value in {"cadlag": own, "tick": tick, "hawkesbook": book}.items():
         yield f"Hawkes simulation, {name} {version(name)}, s", value, None
     yield "Hawkes simulation over the fastest peer", own / min(tick, book), 0.75
@@ -156,7 +161,7 @@ def hawkes():
     samples = {end: simulated(end).to_frame().query("event == 1")["time"].to_numpy() for end in (2e5, 2e6)}
     ours, theirs = partial(fitted, samples[2e5], 2e5), partial(hawkesbook.exp_mle, samples[2e5], 2e5)
     np.testing.assert_allclose(ours(), theirs(), rtol=1e-3)
-    own, book = best_of(9, ours), best_of(5, theirs)
+    own, book = in_turn(7, ours, theirs)
     yield "Hawkes fit, cadlag, s", own, None
     yield "Hawkes fit, hawkesbook, s", book, None
     yield "Hawkes fit over hawkesbook", own / book, 0.25
@@ -198,10 +203,7 @@ def cox():
         return cl.models.Cox(formula).fit(cl.EventHistory.from_frame(frame)).std_errors
 
     frame, formula = cohort(200_000, 10)
-    own, peer = (
-        best_of(7, partial(ours, frame)),
-        best_of(7, lambda: survival.coxph(f"Surv(time, event) ~ {formula}", frame)),
-    )
+    own, peer = in_turn(15, partial(ours, frame), lambda: survival.coxph(f"Surv(time, event) ~ {formula}", frame))
     yield "Cox, s", own, None
     yield "Cox, survival, s", peer, None
     yield "Cox over survival", own / peer, 0.5

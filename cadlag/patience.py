@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -26,6 +27,17 @@ class _Overrun(BaseException):
     """It is no ``Exception``, so that sympy's own fallbacks do not catch it."""
 
 
+@attrs.frozen
+class _Hushed:
+    """Python's hook for what is raised in a finaliser, without the report of an interruption that landed there."""
+
+    hook: Callable[[Any], Any]
+
+    def __call__(self, raised: Any) -> None:
+        if raised.exc_type is not _Overrun:
+            self.hook(raised)
+
+
 @attrs.frozen(eq=False)
 class _Step:
     thread: int
@@ -40,6 +52,8 @@ class _Step:
 
         if self.lock.acquire(blocking=False):
             if self in _running and self.clock() > self.deadline:
+                if not isinstance(sys.unraisablehook, _Hushed):
+                    sys.unraisablehook = _Hushed(sys.unraisablehook)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self.thread), ctypes.py_object(_Overrun))
             self.lock.release()
 
@@ -47,6 +61,8 @@ class _Step:
         while self in _running:
             with contextlib.suppress(_Overrun), self.lock:
                 _running.discard(self)
+        if not _running and isinstance(sys.unraisablehook, _Hushed):
+            sys.unraisablehook = sys.unraisablehook.hook
 
 
 def _limit() -> float:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from functools import partial
 
 import attrs
@@ -89,3 +90,15 @@ def test_studies_bootstraps_and_folds(client, tmp_path):
         for expected, found in zip(serial, tables(), strict=True):
             pd.testing.assert_frame_equal(found, expected, check_exact=True)
     assert fuse.has_blown
+
+
+def test_a_cluster_that_is_short_of_memory_says_so(monkeypatch, tmp_path):
+    monkeypatch.setattr("cadlag.data.partitions._LOOK", 0.1)
+    history = cl.EventHistory.from_frame(dd.from_pandas(part(0), npartitions=2))
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    small = LocalCluster(n_workers=1, processes=False, protocol="tcp", memory_limit="50MB", silence_logs=50, **options)
+    with small, Client(small) as own:
+        while any(x["status"] != "paused" for x in own.scheduler_info()["workers"].values()):
+            time.sleep(0.05)
+        with pytest.raises(MemoryError, match="memory_limit"):
+            models.KaplanMeier().fit(history)

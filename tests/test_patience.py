@@ -1,6 +1,7 @@
 """A symbolic step that would not finish ends in CannotDerive."""
 
 import concurrent.futures
+import sys
 import time
 
 import pytest
@@ -8,9 +9,6 @@ import sympy as sp
 
 import cadlag as cl
 from cadlag import models, patience
-
-# An interruption may land in a callback of the garbage collector. Python reports it there, and it is sent again.
-pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 
 N = cl.CountingProcess("N")
 LAW = cl.Law({N: cl.Compensator(cl.AtRisk(N), against=cl.CumulativeHazard("A"))})
@@ -70,3 +68,21 @@ def test_a_bad_limit(monkeypatch):
     monkeypatch.setenv("CADLAG_SYMBOLIC_SECONDS", "soon")
     with pytest.raises(ValueError, match="number of seconds above 0"):
         cl.doob_meyer(N, LAW)
+
+
+def test_an_interruption_that_lands_in_a_finaliser_is_sent_again_in_silence(monkeypatch):
+    class Stubborn:
+        def __del__(self):
+            while True:
+                pass
+
+    def endless():
+        Stubborn()
+        while True:
+            pass
+
+    monkeypatch.setenv("CADLAG_SYMBOLIC_SECONDS", "0.05")
+    monkeypatch.setattr(sys, "unraisablehook", hook := (reports := []).append)
+    with pytest.raises(cl.CannotDerive, match="Gave up"):
+        patience.bounded("waiting")(endless)()
+    assert (reports, sys.unraisablehook) == ([], hook)

@@ -1,5 +1,6 @@
 """Follow-up in a Dask data frame. Each partition is read as an ``EventHistory`` on the worker that holds it."""
 
+import inspect
 import itertools
 import re
 import warnings
@@ -22,6 +23,8 @@ from cadlag.replication import recorded_warnings
 
 _ROLES = ("time", "event", "entry", "weight", "id", "start", "stop", "source", "target", "origin")
 _MOST_LABELS = 1000
+#: A cluster is looked at this often, in seconds, and given up when so many looks in a row find it paused.
+_LOOK, _MOST_LOOKS = 5.0, 12
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -214,7 +217,27 @@ def _on_partitions(frame: Any, task: Callable[..., Any], each: dict[int, Any] | 
             found = list(dask.compute(*tasks))
         else:  # each result is fetched and then let go, so that no worker holds them all
             futures = client.compute(tasks)[::-1]
-            found = [futures.pop().result() for _ in tasks]
+            found = [_awaited(client, futures.pop()) for _ in tasks]
     for message in {str(x): x for _, caught in found for x in caught}.values():
         warnings.warn(message, stacklevel=5)
     return [result for result, _ in found]
+
+
+def _awaited(client: Any, future: Any) -> Any:
+    """The result. Dask pauses a worker that is short of memory, and would wait for ever if all are."""
+    from distributed import wait
+
+    looks = 0
+    while looks < _MOST_LOOKS:
+        try:
+            wait([future], _LOOK)  # type: ignore[no-untyped-call]
+        except TimeoutError:
+            every = {"n_workers": -1} if "n_workers" in inspect.signature(client.scheduler_info).parameters else {}
+            workers = client.scheduler_info(**every)["workers"].values()
+        else:
+            return future.result()
+        looks = looks + 1 if workers and all(x["status"] == "paused" for x in workers) else 0
+    raise MemoryError(
+        f"Dask has kept every worker paused for {_LOOK * _MOST_LOOKS:g} seconds, since they are short of memory. Raise "
+        "their memory_limit, or cut the frame into smaller partitions."
+    )
