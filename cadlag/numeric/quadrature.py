@@ -4,18 +4,18 @@ Having the partial integrals at the same points is what lets integrals nest at n
 """
 
 from fractions import Fraction
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 import sympy as sp
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 
 from cadlag._numbers import to_fraction
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Rule:
     """Linear maps of the values at ``points`` in (0, 1), exact for polynomials of lower degree than their number."""
 
@@ -30,6 +30,20 @@ class Rule:
     ends: Any
     #: The two highest coefficients, which are small if the points resolve the function.
     tail: Any
+
+    @cached_property
+    def primitive(self) -> Any:
+        """The coefficients, in a variable from −1 to 1, of the integral from the start."""
+        series = np.linalg.inv(polynomial.polyvander(2 * self.points - 1, len(self.points) - 1))
+        return polynomial.polyint(series, lbnd=-1) / 2
+
+    def roots(self, values: Any) -> tuple[Any, Any]:
+        """For values whose last axes are (point, cell): each cell in which they change sign, and about where."""
+        ends, places = self.ends @ values, np.concatenate([[0], self.points, [1]])
+        values = np.concatenate([ends[..., :1, :], values, ends[..., 1:, :]], axis=-2)
+        *_, point, cell = crossing = np.nonzero(values[..., :-1, :] * values[..., 1:, :] < 0)
+        low, high = values[..., :-1, :][crossing], values[..., 1:, :][crossing]
+        return cell, places[point] + (places[point + 1] - places[point]) * low / (low - high)
 
 
 def through(points: Any) -> Rule:

@@ -178,11 +178,7 @@ class Sweep:
     def watch(self, gap: Any) -> Any:
         """Ask for a grid time wherever the gap of a condition changes sign inside a cell, and return the gap."""
         if np.ndim(gap) == 3:
-            first, last = np.tensordot(self._rule.ends, gap, 1)
-            values, places = np.concatenate([[first], gap, [last]]), np.concatenate([[0], self._rule.points, [1]])
-            point, subject, cell = np.nonzero(values[:-1] * values[1:] < 0)
-            low, high = values[point, subject, cell], values[point + 1, subject, cell]
-            root = places[point] + (places[point + 1] - places[point]) * low / (low - high)
+            cell, root = self._rule.roots(gap.swapaxes(0, 1))
             inside = (cell > 0) & (np.minimum(root, 1 - root) > _TOLERANCE / 10)
             self._want(cell[inside], root[inside])
         return gap

@@ -8,7 +8,6 @@ from typing import Any
 import attrs
 import numpy as np
 import sympy as sp
-from numpy.polynomial import polynomial
 
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive, SimulationError
@@ -50,8 +49,8 @@ class Events:
 def _rule() -> tuple[Array, ...]:
     """Chebyshev points that all but reach the ends, so that a break or a change of sign near an end is seen."""
     points = np.clip((1 - np.cos(np.linspace(0, np.pi, _POINTS))) / 2, 1e-7, 1 - 1e-7)
-    rule, series = quadrature.through(points), np.linalg.inv(polynomial.polyvander(2 * points - 1, _POINTS - 1))
-    return tuple(map(np.ascontiguousarray, (points, rule.partial, rule.tail, polynomial.polyint(series, lbnd=-1) / 2)))
+    rule = quadrature.through(points)
+    return tuple(map(np.ascontiguousarray, (points, rule.partial, rule.tail, rule.primitive)))
 
 
 @lru_cache(maxsize=256)

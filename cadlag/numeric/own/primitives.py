@@ -1,11 +1,9 @@
 """The integral of a function of one clock, built once for all the subjects as a polynomial on each of some panels."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from cadlag.data.columns import Array
 from cadlag.numeric.quadrature import gauss
@@ -18,13 +16,6 @@ _MOST_PASSES, _MOST_PANELS = 60, 20_000
 #: Before this time a rate that is infinite at 0 would overflow.
 _EARLIEST = 1e-280
 _TOWARD_ZERO = 1.5 ** -np.arange(1.0, 100)
-
-
-@cache
-def _to_integral() -> Array:
-    """From values at the points to the coefficients, in a variable from -1 to 1, of the integral from the start."""
-    series = np.linalg.inv(polynomial.polyvander(2 * gauss(_POINTS).points - 1, _POINTS - 1))
-    return np.asarray(polynomial.polyint(series, lbnd=-1) / 2)
 
 
 class Primitive:
@@ -52,7 +43,7 @@ class Primitive:
             deeper = edges[1] * _TOWARD_ZERO * (rough[0] and not broken[0])
             cuts = edges[:-1][rough] + widths[rough] * np.array([[0.25], [0.5], [0.75]])
             edges = np.concatenate([edges, cuts.ravel(), deeper[deeper > _EARLIEST]])
-        self._series = _to_integral() @ values
+        self._series = gauss(_POINTS).primitive @ values
         masses = np.where(tails <= _WORST_ERROR * sizes[-1], rule.weights @ values, np.nan)
         #: The error at a point where f is infinite, relative to the whole integral.
         self.error = float(tails[np.cumsum(np.isnan(masses)) == 0].max(initial=0) / (sizes[-1] or 1))

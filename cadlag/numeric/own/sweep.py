@@ -250,12 +250,7 @@ class OwnSweep:
 
     def watch(self, gap: Any) -> Any:
         """Ask for a cut wherever the gap of a condition changes sign inside a cell, and return the gap."""
-        full = np.broadcast_arrays(gap, self.inner_times)[0]
-        ends, places = self._rule.ends @ full, np.concatenate([[0], self._rule.points, [1]])
-        values = np.concatenate([ends[..., :1, :], full, ends[..., 1:, :]], axis=-2)
-        *_, point, cell = crossing = np.nonzero(values[..., :-1, :] * values[..., 1:, :] < 0)
-        low, high = values[..., :-1, :][crossing], values[..., 1:, :][crossing]
-        root = places[point] + (places[point + 1] - places[point]) * low / (low - high)
+        cell, root = self._rule.roots(np.broadcast_arrays(gap, self.inner_times)[0])
         inside = (
             np.minimum(root, 1 - root) * self._lengths[cell] > 1e-11 * self._high[cell] + 1e-13 * self._anchor[cell]
         )
