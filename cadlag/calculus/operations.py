@@ -223,7 +223,7 @@ def _second(x: Any, z: Any) -> Any:
     return x if z is None else z
 
 
-def optional_variation(x: Any, z: Any = None, *, law: Law | None = None) -> Process:
+def optional_variation(x: Any, z: Any = None, law: Law | None = None) -> Process:
     """[X, Z], the sum of the products of the jumps, or [X] = [X, X].
 
     The law is by default the one that X or Z carries, and may be absent. Under one without atoms no two subjects jump
@@ -235,7 +235,7 @@ def optional_variation(x: Any, z: Any = None, *, law: Law | None = None) -> Proc
     return board.finish(Process, board.outside(board.optional_variation(first, second)))
 
 
-def predictable_variation(x: Any, z: Any = None, *, law: Law | None = None) -> Compensator:
+def predictable_variation(x: Any, z: Any = None, law: Law | None = None) -> Compensator:
     """⟨X, Z⟩, the compensator of [X, Z], or ⟨X⟩ = ⟨X, X⟩. The law is by default the one that X or Z carries."""
     board, (first, second) = Blackboard.of(law, x, _second(x, z))
     law = as_law(board.setting.law)
