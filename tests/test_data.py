@@ -138,3 +138,37 @@ def test_the_grid_orders_times_that_differ_in_their_last_bits(pairs, copies):
     grid = Grid.of(EventHistory.from_frame({"time": times, "event": np.ones(copies)}))
     assert np.array_equal(grid.times, np.union1d([0], times))
     assert np.array_equal(grid.times[grid.stop], times)
+
+
+def test_both_readers_take_the_same_codes_of_censoring():
+    def states(targets, censored):
+        rows = {"id": [1, 2, 3], "start": [0] * 3, "stop": [1, 2, 3], "source": ["a"] * 3, "target": targets}
+        return cl.EventHistory.from_transitions(rows, censored=censored).states
+
+    assert states(["b", "Lost", "Lost"], "lost") == ("a", "b")
+    for codes in (("lost", "end"), ["lost", "end"], np.array(["lost", "end"])):
+        assert states(["b", "lost", "end"], codes) == ("a", "b")
+        assert cl.EventHistory.from_frame({"time": [1, 2], "event": ["b", "end"]}, censored=codes).causes == ("b",)
+    with pytest.raises(cl.DataError, match="censoring too"):
+        states(["b", "lost", "censored"], "lost")
+
+
+def test_a_column_of_one_letter_is_not_guessed():
+    rows = {"time": [1, 2], "event": ["N", "N"]}
+    with pytest.raises(cl.DataError, match="may mean no event"):
+        cl.EventHistory.from_frame(rows)
+    for options, left in [({"censored": "N"}, 1), ({"causes": [1]}, 1), ({"causes": ["N"]}, 0)]:
+        assert cl.models.KaplanMeier().fit(cl.EventHistory.from_frame(rows, **options))(2) == left
+    with pytest.raises(cl.DataError, match="whole column"):
+        cl.EventHistory.from_frame(rows, event="event[N]")
+
+
+def test_pairs_lose_no_column_and_read_one_cause():
+    wide = {"time1": [1, 2], "time2": [3, 4], "event1": [1, 1], "event2": [1, 0], "time": [7, 8]}
+    assert cl.PairedData.from_frame(wide) == cl.PairedData.from_frame(wide) != cl.PairedData.from_frame(wide).pair(2, 1)
+    assert cl.lower(cl.total(cl.Covariate("time")))(cl.PairedData.from_frame(wide).margin(1))(0.5) == 15
+    with pytest.raises(cl.DataError, match="one kind of event"):
+        cl.PairedData.from_frame(wide | {"event2": [2, 2]})
+    long = {"id": [1, 1], "eye": ["l", "r"], "time": [1, 2], "event": [1, 0], "x": [1, 2], "x1": [5, 5]}
+    with pytest.raises(cl.DataError, match="'x1'"):
+        cl.PairedData.from_long(long, "id", "eye")

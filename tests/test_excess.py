@@ -1,3 +1,4 @@
+import datetime
 import math
 
 import attrs
@@ -93,3 +94,13 @@ def test_an_age_in_days_and_a_negative_hazard_are_noticed():
         TABLE.attach(one(age=[21_000]))
     with pytest.raises(ValueError, match="negative during follow-up"):
         models.OneSampleLogRank(0.01 - t / 500).test(sample())
+
+
+def test_the_table_of_an_attached_history_has_its_pieces():
+    table = TABLE.attach(one(year=[datetime.date(2000, 1, 1)])).to_frame()
+    assert table[["id", "entry", "time", "event"]].to_numpy().T.tolist() == [
+        [0, 0, 0, 0],
+        [0, 0.5, 1, 1.5],
+        [0.5, 1, 1.5, 3],
+        [0, 0, 0, 1],
+    ]

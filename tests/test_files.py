@@ -257,3 +257,18 @@ def test_labels_that_look_like_numbers_stay_labels():
 def test_one_bad_duration_is_blamed_alone():
     with pytest.raises(cl.DataError, match=r"not a duration in row 2 \('1 year 2 months', cell A4"):
         cl.EventHistory.from_frame(read("time,event\n6 months,1\n2 years,0\n1 year 2 months,1"))
+
+
+def test_labels_stay_labels_and_the_first_subject_stays_a_row():
+    def read(text):
+        return cl.read_table(io.BytesIO(text.encode()), skip=[])
+
+    assert read("id,n\n01,2\n1,3\n1,4\n01,4\n1,5\n01,5\n")["id"].nunique() == 2
+    assert read("id,n\n1E2,2\n10E1,3\n")["id"].nunique() == 2
+    assert read("id,tissue,time\n1,T,3\n2,N,4\n3,T,5\n")["tissue"].tolist() == ["T", "N", "T"]
+    indexed = read(",time,event,arm\nP1,unknown,dead,A\nP2,3,dead,A\nP3,4,alive,B\nP4,5,dead,B\n")
+    assert (list(indexed.columns[1:]), len(indexed)) == (["time", "event", "arm"], 4)
+    damaged = bytearray(gzip.compress(CLEAN.encode()))
+    damaged[10] = 0xFF
+    with pytest.raises(cl.DataError, match="damaged gzip"):
+        cl.read_table(io.BytesIO(damaged))

@@ -220,3 +220,23 @@ def test_a_sum_of_positive_risks_is_zero_only_if_nobody_is_at_risk():
 )
 def test_a_compensator_is_predictable_and_starts_at_zero(candidate, holds):
     assert verify(cl.IsCompensator(candidate, N, general), samples=20).holds is holds
+
+
+def test_corners_steps_and_bounds_on_a_symbol_are_tried_on_both_sides():
+    N, Z, t, (a, rate) = cl.CountingProcess("N"), cl.Covariate("Z"), cl.t, sp.symbols("a rate", positive=True)
+    for claim in (
+        cl.Equal(sp.Min(t, 10), t),
+        cl.Equal(sp.Abs(Z(t) - 40), 40 - Z),
+        cl.Equal(sp.Piecewise((1, a > 5), (0, True)) * Z, 0),
+        cl.IsMartingale(N - t, cl.Law({N: 1 + sp.floor(t / 12)})),
+    ):
+        assert cl.verify(claim, "exact").holds is False
+    for unreached in (sp.Min(N(t), 10), N * (1 + sp.floor(N(t) / 10)), N * sp.Piecewise((0, a**3 > 999), (1, True))):
+        assert cl.verify(cl.Equal(unreached, N), "exact", samples=20).holds is not True
+    claim = cl.IsMartingale(N - 2 * t, cl.Law({N: rate}))
+    assert cl.verify(claim, params={"rate": 2}, samples=10)
+    with pytest.raises(ValueError, match="other assumptions"):
+        cl.verify(claim, params={sp.Symbol("rate"): 2})
+    first = cl.Pair().counts[0]
+    for factor in (sp.Symbol("p", irrational=True), sp.Function("f")(a)):
+        assert cl.verify(cl.Equal(factor * first, first)).holds is None

@@ -116,6 +116,11 @@ def pick(
     return column
 
 
+def free_name(columns: Mapping[Hashable, Array], name: str) -> str:
+    """The name for a new column, in brackets if the table has one like it."""
+    return free_name(columns, f"({name})") if column_name(columns, name) in columns else name
+
+
 def _indicator(name: str, column: Array, level: str) -> Array:
     labels, codes = as_codes(column)
     if column.dtype.kind == "b" and truth(level) is not None:

@@ -28,15 +28,30 @@ def _is_word_for_censoring(value: Any) -> bool:
     return folded(value) in CENSORING_WORDS or (isinstance(value, str) and len(value) > 1 and truth(value) is False)
 
 
+def censoring_codes(censored: Any) -> list[Any]:
+    """``censored=`` as a list."""
+    if hasattr(censored, "tolist"):
+        censored = censored.tolist()
+    return list(censored) if isinstance(censored, Iterable) and not isinstance(censored, str | bytes) else [censored]
+
+
 def event_codes(
     name: Hashable, column: Array, censored: Any, causes: Iterable[Any] | None
 ) -> tuple[tuple[Any, ...], Array]:
     """The causes in order, and for each row 0 if it is censored and k if it ends in the k-th cause."""
     values, position = as_codes(column)
     listed = None if causes is None else tuple(dict.fromkeys(causes))
-    named = list(censored) if isinstance(censored, list | tuple | set | frozenset) else [censored]
+    named = censoring_codes(censored)
     found = [math.floor(x) if isinstance(x, Real) and x % 1 == 0 else x for x in values]
-    if are_truths(found) and not any(isinstance(x, str) for x in listed or ()):
+    is_letter = (
+        len(found) == 1 and isinstance(found[0], str) and found[0].strip().isalpha() and truth(found[0]) is not None
+    )
+    if is_letter and not are_truths(found) and not truth(found[0]) and censored is None and listed is None:
+        raise DataError(
+            f"Column {name!r} is always {found[0]!r}, which may mean no event. If it does, pass censored={found[0]!r}. "
+            "If that is an event, list it with causes=."
+        )
+    if (are_truths(found) or (is_letter and listed == (1,))) and not any(isinstance(x, str) for x in listed or ()):
         found = [int(bool(truth(x))) for x in found]
     if set(found) <= {0, 1}:
         named = [x if truth(x) is None else int(bool(truth(x))) for x in named]

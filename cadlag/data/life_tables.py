@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 from cadlag._tables import as_html
-from cadlag.data.columns import Array, as_codes, as_numbers, column_name, nearest, pick, read_columns, refuse
+from cadlag.data.columns import Array, as_codes, as_numbers, column_name, free_name, nearest, pick, read_columns, refuse
 from cadlag.data.history import EventHistory
-from cadlag.data.times import as_unit
+from cadlag.data.times import as_dates_or_numbers, as_unit, holds_dates
 from cadlag.data.words import DAYS_IN, folded
 from cadlag.errors import DataError
 
@@ -99,7 +99,8 @@ class LifeTable:
 
     def _start(self, history: EventHistory, name: Hashable) -> Array:
         column = pick(history._columns, name, "The life table needs its value at time 0.")
-        if column.dtype.kind == "M":
+        if holds_dates(column):
+            column = as_dates_or_numbers(name, column)
             year = column.astype("M8[Y]")
             begin, end = (x.astype(column.dtype) for x in (year, year + np.timedelta64(1, "Y")))
             values = np.asarray(1970 + year.astype(int) + (column - begin) / (end - begin))
@@ -151,7 +152,8 @@ class LifeTable:
         cut = history._take(row)
         code = np.where(np.append(row[1:] != row[:-1], True), cut._code, 0)
         columns = cut._columns | {BACKGROUND: pace * rates}
-        return attrs.evolve(cut, entry=entry, time=stop, code=code, subject=history._subjects[row], columns=columns)
+        pieces = attrs.evolve(cut, entry=entry, time=stop, code=code, subject=history._subjects[row], columns=columns)
+        return _with_own_table(pieces)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each cell, with its ``hazard`` per year."""
@@ -171,6 +173,31 @@ class LifeTable:
 
     def _repr_html_(self) -> str:
         return as_html(self._displayed(), self._notes())
+
+
+def _with_own_table(pieces: EventHistory) -> EventHistory:
+    """The history with columns that say when each piece starts and how it ends, and whose it is."""
+    columns, (begin, end), event = pieces._columns, pieces._span_names, pieces._event_name
+    given = {"id": pieces._id_name, "entry": begin, "time": end, "event": event}
+    subject, begin, end, event = (free_name(columns, role) if x is None else x for role, x in given.items())
+    if pieces.states:
+        assert pieces._source is not None
+        ends = np.where(
+            pieces._code > 0, columns[event].astype(object), np.array(pieces.states, object)[pieces._source]
+        )
+    else:
+        labels = [0, *pieces.causes]
+        ends = np.array(labels, object if any(isinstance(x, str) for x in labels) else None)[pieces._code]
+    assert pieces._entry is not None
+    own = {begin: np.maximum(pieces._entry, 0), end: pieces._time, event: ends}
+    return attrs.evolve(
+        pieces,
+        columns={subject: pieces._subjects} | columns | own,
+        id_name=subject,
+        event_name=event,
+        span_names=(begin, end),
+        roles=(*pieces._roles, subject, begin, end, event),
+    )
 
 
 def _cut(row: Array, entry: Array, stop: Array, clock: tuple[Array, Array, float]) -> tuple[Array, Array, Array]:

@@ -61,6 +61,16 @@ class Observations:
 
         return pd.DataFrame(self._columns, copy=True)
 
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self) or not isinstance(other, Observations):
+            return NotImplemented
+        arrays = (x.name for x in attrs.fields(type(self)) if isinstance(getattr(self, x.name), np.ndarray))
+        same = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
+        return same and self.to_frame().equals(other.to_frame())
+
+    def __hash__(self) -> int:
+        return hash((type(self), len(self)))
+
     def _described(self) -> str:
         raise NotImplementedError
 
@@ -89,6 +99,7 @@ def present(columns: Mapping[Hashable, Array], name: Hashable, role: str) -> Has
     """The name of a column that must exist, though it may have gaps."""
     if (found := column_name(columns, name)) not in columns:
         pick(columns, name, f"Name the right one with {role}=.")
+        raise DataError(f"There is no column {name!r}. Name a whole column with {role}=, or make this one first.")
     return found
 
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from cadlag.data.columns import Array, as_codes, column_name, is_missing, pick, refuse
+from cadlag.data.columns import Array, as_codes, column_name, free_name, is_missing, pick, refuse
+from cadlag.data.events import label_key
 from cadlag.data.history import EventHistory
 from cadlag.data.observations import Observations, merged, present, read_rows
 from cadlag.errors import DataError
@@ -63,6 +64,7 @@ class PairedData(Observations):
             cure = "If that member was not followed, let it be censored at time 0."
             refuse(is_missing(columns[name]), f"Column {name!r} is missing, which leaves a member unpaired,", cure)
         margins = [_margin(columns, *pair, censored, origin, unit) for pair in names]
+        _require_one_cause(event, list({label_key(x): x for m in margins for x in m.causes}.values()))
         times, is_event = (np.column_stack(x) for x in zip(*((m._time, m._code > 0) for m in margins), strict=True))
         return cls(columns, levels, margins[0].unit, tuple(a for a, _ in names), merged(times), is_event)
 
@@ -104,8 +106,8 @@ class PairedData(Observations):
         wide: dict[Hashable, Array] = {}
         for name, column in ((name, x) for name, x in columns.items() if name not in (member, time, event)):
             is_shared = not is_missing(column).any() and (column[rows] == column[rows[:, :1]]).all()
-            wide |= {name: column[rows[:, 0]]} if is_shared else _numbered(name, column[rows])
-        wide |= _numbered("time", times) | _numbered("event", is_event.astype(int))
+            wide = _joined(wide, {name: column[rows[:, 0]]} if is_shared else _numbered(name, column[rows]))
+        wide = _joined(wide, _numbered("time", times) | _numbered("event", is_event.astype(int)))
         return cls(wide, levels, whole.unit, tuple(f"{time}, {member} = {x}" for x in members), times, is_event)
 
     def margin(self, k: int) -> EventHistory:
@@ -113,8 +115,9 @@ class PairedData(Observations):
         if k not in range(1, len(self.members) + 1):
             raise ValueError(f"The members count from 1 to {len(self.members)}, and got {k!r}.")
         time, code = self._time[:, k - 1], self._is_event[:, k - 1].astype(np.int8)
-        table = self._columns | {"time": time, "event": code}
-        return attrs.evolve(EventHistory.from_frame(table, causes=[1]), unit=self.unit, levels=self._levels)
+        names = [free_name(self._columns, name) for name in ("time", "event")]
+        table = self._columns | dict(zip(names, (time, code), strict=True))
+        return attrs.evolve(EventHistory.from_frame(table, *names, causes=[1]), unit=self.unit, levels=self._levels)
 
     def pair(self, first: int, second: int) -> "PairedData":
         """Two of the members, counted from 1."""
@@ -155,9 +158,19 @@ def _numbered(name: Hashable, table: Array) -> dict[Hashable, Array]:
 def _margin(columns: Any, time: Hashable, event: Hashable, censored: Any, origin: Any, unit: Any) -> EventHistory:
     used = {name: columns[name] for name in (time, event, column_name(columns, origin)) if name in columns}
     history = EventHistory.from_frame(used, time, event, censored=censored, origin=origin, unit=unit)
-    if len(history.causes) > 1:
+    _require_one_cause(event, list(history.causes))
+    return history
+
+
+def _require_one_cause(event: Any, causes: list[Any]) -> None:
+    if len(causes) > 1:
         raise DataError(
-            f"Column {event!r} has the causes {list(history.causes)[:8]}, and a member has one kind of event. Code it "
+            f"Column {event!r} has the causes {causes[:8]}, and a member has one kind of event. Code it "
             "as 1 and the rest as 0, or name the codes of censoring with censored=."
         )
-    return history
+
+
+def _joined(wide: dict[Hashable, Array], more: dict[Hashable, Array]) -> dict[Hashable, Array]:
+    for name in wide.keys() & more.keys():
+        raise DataError(f"Two columns would be called {name!r} once each member's have its number. Rename one.")
+    return wide | more

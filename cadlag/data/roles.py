@@ -6,7 +6,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cadlag.data.columns import Array, as_codes, as_numbers, column_name, level_orders, pick, read_columns, refuse
+from cadlag.data.columns import Array, as_codes, as_numbers, column_name, pick, refuse
+from cadlag.data.observations import present, read_rows
 from cadlag.data.times import Times, read_times, without_mark
 from cadlag.errors import DataError
 
@@ -42,17 +43,15 @@ class Rows:
         optional: Sequence[str] = (),
     ) -> "Rows":
         """Read a table. ``span`` names the two roles that bound a row, and a role that is optional may be None."""
-        columns = read_columns(frame)
+        columns, levels = read_rows(frame)
         names = {role: column_name(columns, name) for role, name in roles.items()}
         if mark is not None and names.get("event") == "event" and "event" not in columns:
             names["event"] = None
         used = {
-            role: pick(columns, name, f"Name the right one with {role}=.", *[_OPEN_ENDED] * (role == span[1]))
+            role: pick(columns, present(columns, name, role), "", *[_OPEN_ENDED] * (role == span[1]))
             for role, name in names.items()
             if name is not None or role not in ("weight", *optional)
         }
-        if not len(used[span[1]]):
-            raise DataError("The table has no rows. Check the filter that made it.")
         (begin, end), subject = map(names.__getitem__, span), as_codes(used["id"])[1] if "id" in used else None
         bare, marked = (
             (columns[end], np.zeros(len(columns[end]), bool)) if mark is None else without_mark(columns[end], mark)
@@ -60,7 +59,7 @@ class Rows:
         times = read_times(columns | {end: bare}, begin, end, subject, origin, unit)
         weight = read_weights(names["weight"], used["weight"]) if "weight" in used else None
         names["origin"] = times.origin_name
-        return cls(columns, level_orders(frame), names, times, marked, weight, subject)
+        return cls(columns, levels, names, times, marked, weight, subject)
 
 
 def read_weights(name: Hashable, column: Array) -> Array:

@@ -38,7 +38,7 @@ def read_times(
     """The columns ``begin`` and ``end`` as times. Dates run from the origin, by default a subject's first ``begin``."""
     unit = None if unit is None else as_unit(unit)
     names = [name for name in (begin, end) if name is not None]
-    values = {name: _values(name, columns[name]) for name in names}
+    values = {name: as_dates_or_numbers(name, columns[name]) for name in names}
     kinds = {name: _kind(columns[name], values[name]) for name in names}
     if len(set(kinds.values())) > 1:
         raise DataError(
@@ -100,7 +100,7 @@ def _kind(column: Array, values: Array) -> str:
     return "dates" if values.dtype.kind == "M" else "durations" if is_duration(column) else "numbers"
 
 
-def _values(name: Hashable, column: Array) -> Array:
+def as_dates_or_numbers(name: Hashable, column: Array) -> Array:
     """Dates as dates, durations in days, and numbers as they are."""
     if column.dtype.kind == "M":
         return column.astype("M8[us]")
@@ -135,7 +135,7 @@ def _origin(
             return None, float(origin)
     example = "one date, such as '2020-01-31'" if kind == "dates" else "one number"
     column = pick(columns, origin, f"origin= takes a column, or {example}.")
-    zero = _values(name := column_name(columns, origin), column)
+    zero = as_dates_or_numbers(name := column_name(columns, origin), column)
     if _kind(column, zero) != kind:
         raise DataError(f"The origin {name!r} holds {_kind(column, zero)}, and the times are {kind}. Give both alike.")
     if subject is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_codes, warn_of_twins
+from cadlag.data.events import censoring_codes, label_key
 from cadlag.data.words import CENSORING_WORDS, folded
 from cadlag.errors import DataError
 
@@ -28,8 +29,14 @@ def state_codes(source: Array, target: Array, censored: Any, listed: Sequence[An
     (sources, before), (targets, after) = as_codes(source), as_codes(target)
     numeric = all(isinstance(state, Real) for state in sources)
     sources, targets = ([_spelt(x, numeric) for x in values] for values in (sources, targets))
-    words = (x for x in (*sources, *targets) if folded(x) in CENSORING_WORDS and x not in listed)
-    censoring = tuple(words) if censored is None else (_spelt(censored, numeric),)
+    words = [x for x in (*sources, *targets) if folded(x) in CENSORING_WORDS and x not in listed]
+    named = [label_key(_spelt(x, numeric)) for x in censoring_codes(censored)]
+    censoring = tuple(words if censored is None else (x for x in (*sources, *targets) if label_key(x) in named))
+    for word in (x for x in words if x not in censoring):
+        raise DataError(
+            f"A state is {word!r}. If it is censoring too, pass censored={[*censoring_codes(censored), word]!r}. "
+            "If it is a state, pass the graph."
+        )
     if censored is None and not listed and 0 in set(targets) - set(sources):
         message = "The target 0 is read as a state. If it means censoring pass censored=0, and if not pass the graph."
         warnings.warn(message, stacklevel=4)

@@ -37,11 +37,10 @@ def truth(value: Any) -> bool | None:
 
 def are_truths(values: Iterable[Any]) -> bool:
     """Whether all these are truth values, and some are words. A lone letter is none, since F may be for female."""
-    words, meanings = [], set()
+    words = []
     for value in values:
-        if (meaning := truth(value)) is None:
+        if truth(value) is None:
             return False
-        meanings.add(meaning)
         if isinstance(value, str) and value.strip().isalpha():
             words.append(value.strip())
-    return any(len(word) > 1 for word in words) or (bool(words) and len(meanings) == 2)
+    return any(len(word) > 1 for word in words) or set(map(folded, words)) in ({"y", "n"}, {"t", "f"})

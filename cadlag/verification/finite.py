@@ -16,16 +16,16 @@ from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import Total
 from cadlag.expressions.plane import AXES, Mean, PairCount, PairRisk, sides
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import parameters, parts
+from cadlag.expressions.structure import parameters, parts, unknown_functions
 from cadlag.numeric.surfaces import split_params
 from cadlag.processes.pairs import Pair
 from cadlag.verification.claims import Equal, OnSmallCases
 from cadlag.verification.search import Choose, smallest
 from cadlag.verification.sheets import TICKS, Record, Sheets
+from cadlag.verification.trial import symbol_options
 from cadlag.verification.verdict import Counterexample, Verdict
 
 _TIMES, _MOST_PAIRS = (1, 2, 3), 5
-_NUMBERS = tuple(map(sp.Rational, (1, 2, "1/2", 3, -1, "-1/3", 0)))
 
 
 def decide(
@@ -65,15 +65,12 @@ def _on_a_table(claim: OnSmallCases, choose: Choose) -> Counterexample | None:
     return Counterexample(None, {}, None, left - right, (*words, f"The left side is {left}, and the right is {right}."))
 
 
-def _allowed(symbol: sp.Symbol) -> list[sp.Expr]:
-    facts = symbol.assumptions0.items()
-    return [x for x in _NUMBERS if all(getattr(x, f"is_{name}") == value for name, value in facts)] or [sp.S.One]
-
-
 def _in_the_plane(claim: Equal, params: Mapping[Any, Any] | None, choose: Choose) -> Counterexample | None:
     both = sp.Tuple(plain(claim.x), plain(claim.z))
     given = {str(getattr(key, "name", key)) for key in params or {}}
-    drawn = {x: choose(_allowed(x)) for x in parameters(both) if x.name not in given}
+    drawn = {x: choose(symbol_options(x, both)) for x in parameters(both) if x.name not in given}
+    for function in (f for f in unknown_functions(both) if f.name not in given):
+        raise CannotDerive(f"in the plane no values are tried for the function {function}. Give one with params=.")
     values, known_law = split_params({**drawn, **(params or {})}, both)
     if known_law is not None:
         raise CannotDerive("the exact method draws its own laws of the pair. Leave that one out of params=.")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import attrs
+import sympy as sp
 
 from cadlag.calculus.operations import doob_meyer
 from cadlag.errors import CannotDerive
@@ -11,8 +12,9 @@ from cadlag.expressions.limits import start
 from cadlag.expressions.plane import is_planar
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
+from cadlag.expressions.structure import parameters
 from cadlag.filtrations.filtration import unpredictable_parts
-from cadlag.numeric.binding import Values
+from cadlag.numeric.binding import Values, by_symbol
 from cadlag.processes.matrices import is_matrix
 from cadlag.verification.claims import Claim, Equal, IsCompensator, OnSmallCases, scalars
 from cadlag.verification.exact import search
@@ -61,6 +63,7 @@ def verify(
         isinstance(claim, Equal) and any(is_planar(x._expr) for x in scalars(claim))
     ):
         return decide(claim, method, params, samples or 150, seed)
+    params = _bound(claim, params)
     values = Values.of(params, exact=True)
     derivation = None
     for name in _METHODS if method is None else (method,):
@@ -88,6 +91,16 @@ def verify(
     if verdict.holds and assumes_small_atoms(claim, values):
         verdict = attrs.evolve(verdict, reason=f"{verdict.reason} Atoms at one time are taken to sum to less than 1.")
     return attrs.evolve(verdict, derivation=derivation)
+
+
+def _bound(claim: Claim, params: Any) -> Any:
+    """``params`` with names resolved. A symbol that only looks like one of the claim's would leave that one free."""
+    whole = sp.Tuple(*map(plain, scalars(claim)), *(() if claim.law is None else (x for _, x in claim.law._table)))
+    params, own = by_symbol(params, whole), {symbol.name: symbol for symbol in parameters(whole)}
+    for key in params if isinstance(params, Mapping) else ():
+        if isinstance(key, sp.Symbol) and own.get(key.name, key) not in params:
+            raise ValueError(f"The {key} in params has other assumptions than the claim's. Pass that one, or its name.")
+    return params
 
 
 def _looks_like_a_compensator(process: Process) -> bool:

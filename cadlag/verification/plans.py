@@ -13,7 +13,8 @@ from cadlag.expressions.nodes import Count, key_event, key_source, label_value
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import is_random
 from cadlag.numeric.binding import Values
-from cadlag.verification.trial import Choose, Trial, show
+from cadlag.verification.search import Choose
+from cadlag.verification.trial import Trial, show
 
 
 @attrs.frozen

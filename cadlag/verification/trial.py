@@ -1,7 +1,7 @@
 """A claim made ready for evaluation on paths, and the values that its unknowns are tried at."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -15,7 +15,7 @@ from sympy.core.symbol import Str
 from cadlag._numbers import to_fraction
 from cadlag.calculus.setting import shows_censoring
 from cadlag.errors import CannotDerive
-from cadlag.expressions.breaks import break_times
+from cadlag.expressions.breaks import break_time, break_times
 from cadlag.expressions.closed_forms import closed_form
 from cadlag.expressions.equations import Renewal, Solution, Spread
 from cadlag.expressions.limits import require_current, rewrite
@@ -37,7 +37,7 @@ from cadlag.expressions.posteriors import REALS, Posterior, Shared, written_out
 from cadlag.expressions.printing import text
 from cadlag.expressions.priors import latents, prior
 from cadlag.expressions.process import Process
-from cadlag.expressions.reading import plain
+from cadlag.expressions.reading import in_pieces, plain
 from cadlag.expressions.structure import (
     component_keys,
     ordered,
@@ -50,11 +50,9 @@ from cadlag.expressions.structure import (
 from cadlag.numeric.binding import Values
 from cadlag.verification.claims import Claim, Equal, scalar_parts
 from cadlag.verification.paths import REMEMBERING
+from cadlag.verification.search import Choose
 
-#: Picks one of some options, which come simplest first.
-Choose = Callable[[Sequence[Any]], Any]
-
-_HALF = sp.S.Half
+_HALF, _STEPS = sp.S.Half, (sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _NUMBERS = tuple(map(sp.Rational, ("1", "1/2", "2", "1/3", "3/2", "-1/2", "-1", "0", "3", "-2")))
 _FUNCTIONS = (sp.S.One, (1 + t) / 2, _HALF, t**2 / 4 + sp.Rational(1, 3))
 _CUMULATIVE = (t, t / 2, t**2 / 4 + t / 3)
@@ -118,8 +116,7 @@ class Trial:
         whole = sp.Tuple(self.whole, *given.formulas())
         for symbol in parameters(whole):
             if symbol not in given.symbols:
-                options = _allowed(symbol)
-                params[symbol] = choose([x for x in options if 0 < abs(x) <= 1] or options if mild else options)
+                params[symbol] = choose(symbol_options(symbol, whole, mild=mild))
         for function, count in dict.fromkeys(
             (call.func, len(call.args)) for call in ordered(whole.atoms(AppliedUndef))
         ):
@@ -136,6 +133,8 @@ class Trial:
     def fixed_times(self, values: Values) -> set[Fraction]:
         """The atoms of the hazards, and the times at which a formula breaks."""
         breaks = [time.subs(values.symbols) for time in break_times(sp.Tuple(self.whole, *values.formulas()))]
+        steps = (_first_step(x.subs(values.symbols)) for x in parts(self.whole, _STEPS))
+        breaks += [time for time in steps if time is not None and time.is_number and time > 1]
         atoms = {time for hazard in values.hazards.values() for time in hazard.times}
         # A condition on an age changes at a random time, and follow-up must be long enough to get there.
         ages = [abs(_threshold(x, values)) for x in self.conditions if x.has(LastJump)]
@@ -143,23 +142,29 @@ class Trial:
 
     @property
     def conditions(self) -> list[Relational]:
-        """The conditions that can change with time or from one subject to another."""
-        return [x for x in ordered(parts(self.whole, Relational)) if t in x.free_symbols or x.has(Node)]
+        """The conditions that can change with time or from one subject to another, and those that bound a symbol."""
+        return [
+            x
+            for x in ordered(parts(self.whole, Relational))
+            if t in x.free_symbols
+            or x.has(Node)
+            or (x.rel_op not in ("==", "!=") and set(parameters(x)) - set(self.fixed))
+        ]
 
     def covariate_options(self, covariate: CovariateValue) -> Sequence[Fraction]:
         """Its declared values, or else small ones and some around each number that it is compared with."""
         if covariate.levels:
             return [to_fraction(level) for level in covariate.levels]
-        gaps = (x.lhs - x.rhs for x in self.conditions if surface(x) == (covariate,))
-        lines = [(gap.subs(covariate, 0), gap.subs(covariate, 1)) for gap in gaps]
-        roots = [to_fraction(root) for a, b in lines if (root := a / (a - b)).is_number and root.is_real]
-        return list(dict.fromkeys([*_COVARIATES, *(root + step for root in roots for step in (1, 0, -1))]))
+        own = (x for x in self.conditions if surface(x) == (covariate,))
+        return list(dict.fromkeys([*_COVARIATES, *_around(own, covariate)]))
 
     def untested(self, seen: set[tuple[Any, bool]]) -> str | None:
         """Why samples in which the conditions took these truth values are no test of the claim, if they are not."""
         for x, truth in itertools.product(self.conditions, (True, False)):
             if (x, truth) not in seen and (x, not truth) in seen:
                 return f"{text(x)} was never {str(truth).lower()} in the samples, so that case is untested."
+        for x in (x for x in ordered(parts(self.whole, _STEPS)) if x.has(Node)):
+            return f"the samples may be too small to reach the steps of {text(x)}, so those are untested."
         return None
 
 
@@ -180,7 +185,8 @@ def _evaluable(x: sp.Expr) -> sp.Expr:
             raise CannotDerive(f"A latent variable stands inside an integral in {text(part)}. Use simulate.")
         return Total(part.args[0]) if isinstance(part, ClusterTotal) else part
 
-    return rewrite(x, rule) if parts(x, (Posterior, ClusterTotal)) else x
+    x = rewrite(x, rule) if parts(x, (Posterior, ClusterTotal)) else x
+    return rewrite(x, in_pieces) if parts(x, (sp.Min, sp.Max, sp.Abs, sp.sign)) else x  # a corner is a condition too
 
 
 def _known(latent: sp.Expr) -> sp.Expr:
@@ -203,12 +209,31 @@ def atoms_at(values: Values, time: Fraction) -> dict[Hazard, Fraction]:
     }
 
 
-def _allowed(symbol: sp.Symbol) -> list[sp.Expr]:
-    wanted = {name: holds for name, holds in symbol.assumptions0.items() if holds}
-    options = [x for x in _NUMBERS if all(getattr(x, f"is_{name}") is not False for name in wanted)]
-    if not options:
+def symbol_options(symbol: sp.Symbol, x: sp.Basic, *, mild: bool = False) -> list[sp.Expr]:
+    """Small values that fit its assumptions, and some around each number that x compares it with."""
+    wanted = [name for name, holds in symbol.assumptions0.items() if holds]
+    own = (y for y in ordered(parts(x, Relational)) if y.free_symbols == {symbol} and not y.has(Node))
+    small, near = (
+        [y for y in values if all(getattr(y, f"is_{name}") is not False for name in wanted)]
+        for values in (_NUMBERS, map(sp.Rational, _around(own, symbol)))
+    )
+    if not small + near:
         raise CannotDerive(f"No value that is tried fits the assumptions on {symbol}. Pass one with params=.")
-    return options
+    return list(dict.fromkeys(([y for y in small if 0 < abs(y) <= 1] or small if mild else small) + near))
+
+
+def _around(conditions: Iterable[Relational], x: sp.Expr) -> list[Fraction]:
+    """Values of x at and beside the roots of these conditions, if they are linear in it."""
+    lines = [((gap := y.lhs - y.rhs).subs(x, 0), gap.subs(x, 1)) for y in conditions]
+    roots = [to_fraction(root) for a, b in lines if (root := a / (a - b)).is_number and root.is_real]
+    return [root + step for root in roots for step in (1, 0, -1)]
+
+
+def _first_step(x: sp.Expr) -> sp.Expr | None:
+    """When floor(u) or its kin first changes at the latest, if u is linear in t."""
+    u = x.args[0] / x.args[1] if isinstance(x, sp.Mod) else x.args[0]
+    time = break_time(sp.Gt(u - u.subs(t, 0), 1, evaluate=False))
+    return None if time is None else abs(time)
 
 
 def _choose_hazard(hazard: Hazard, choose: Choose, times: Sequence[Fraction], rivals: int) -> Any:

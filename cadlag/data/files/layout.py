@@ -43,6 +43,14 @@ def header_row(grid: pd.DataFrame, name: str) -> int:
     best: list[Any] = [row for row, value in merits.items() if value == max(merits.values())]
     # Details of an export, as a name beside a value, are as wide as a table of two columns.
     row = next((x for x in best[1:] if valued and grid.shape[1] == 2 and x - 1 not in merits), best[0])
+    # A header may lack the name of an index, and the row below it may have a word in place of a number.
+    if (
+        row - 1 in merits
+        and len(valued) > 0
+        and all(map(_is_word, top.loc[row - 1].iloc[1:]))
+        and top.loc[row - 1].iloc[0] == ""
+    ):
+        row -= merits[row - 1] == merits[row] - 1 and grid.shape[1] > 2
     above = top.loc[: row - 1]
     records: list[Any] = [
         x for x, cells in above.iterrows() if valued and all(map(is_value, cells[valued])) and all(cells != "")

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -112,7 +113,7 @@ def _contents(file: Any, encoding: str | None) -> tuple[bytes, str, str | None]:
         data, name = path.read_bytes(), path.name
     try:
         return gzip.decompress(data) if data.startswith(_GZIP) else data, name, encoding
-    except (OSError, EOFError) as error:
+    except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"{name} is a damaged gzip file ({error}). Download or save it again.") from None
 
 

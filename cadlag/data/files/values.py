@@ -121,9 +121,13 @@ class Column:
         """Whether digits are names: as numbers they would lose digits, or 01 and 001 would become one."""
         digits = [text for text in self._texts.values() if text.isdigit()]
         if self._may_be_labels:
-            dotted = [text for text in self._texts.values() if re.fullmatch(r"[0-9]+\.[0-9]+", text)]
+            dotted = [text for text in self._texts.values() if re.fullmatch(r"[0-9]+[.eE][0-9]+", text)]
             padded = self.has_types and any(len(text) > 2 and text[0] == "0" for text in digits)
-            if padded or len(set(map(float, dotted))) < len(dotted):
+            if (
+                padded
+                or len({text.lstrip("0") for text in digits}) < len(digits)
+                or len(set(map(float, dotted))) < len(dotted)
+            ):
                 return True
         too_long = max(map(len, digits), default=0) > _LONGEST_WHOLE_NUMBER
         return too_long or len({text.lstrip("0") for text in digits}) < len(digits) > len(self.codes) / 2
