@@ -2,11 +2,15 @@
 
 import warnings
 from statistics import NormalDist
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
 from cadlag.data.columns import Array
+from cadlag.models.results import Estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Transform = Literal["linear", "log", "log-log", "arcsine"]
 
@@ -40,6 +44,26 @@ def require_level(level: float) -> float:
 def normal_interval(value: Array, std_error: Array, level: float, transform: Transform) -> tuple[Array, Array]:
     """g⁻¹(g(value) ± z g'(value) std_error). Where the standard error is 0, both limits are the value."""
     return limits_around(value, NormalDist().inv_cdf((1 + require_level(level)) / 2) * std_error, transform)
+
+
+def with_limits(value: float, std_error: float, name: str, level: float) -> Estimate:
+    """An estimate with its interval on the linear scale."""
+    limits = normal_interval(np.asarray(value), np.asarray(std_error), level, "linear")
+    return Estimate(value, std_error, *limits, name=name, level=level)
+
+
+def estimates_in(summary: "pd.DataFrame", level: float) -> dict[Any, Estimate]:
+    """The rows of a table that starts with the estimate, its standard error and its limits."""
+    return {name: Estimate(*row[:4], name=str(name), level=level) for name, *row in summary.itertuples()}
+
+
+def correlation_interval(value: float, std_error: float, level: float) -> tuple[float, float]:
+    """The interval of a value from −1 to 1, taken for its artanh. At an end, both limits are the value."""
+    require_level(level)
+    if abs(value) >= 1:
+        return value, value
+    lower, upper = np.tanh(normal_interval(np.arctanh(value), np.asarray(std_error / (1 - value**2)), level, "linear"))
+    return lower, upper
 
 
 def limits_around(value: Array, reach: Array, transform: Transform) -> tuple[Array, Array]:

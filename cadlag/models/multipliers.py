@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cadlag.data.columns import Array
+from cadlag.replication import Seed, root_seed
 
 _BATCH_SIZE = 1 << 21
 
@@ -15,10 +16,19 @@ def require_draws(draws: int) -> int:
     return draws
 
 
+def generator(seed: Seed) -> np.random.Generator:
+    return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(root_seed(seed))
+
+
 def multiplied(parts: Array, draws: int, rng: np.random.Generator) -> Iterator[Array]:
     """The sums for parts with the axes (part, quantity), in batches with the axes (draw, quantity)."""
     size = max(_BATCH_SIZE // max(parts.shape), 1)
     return (rng.standard_normal((min(size, draws - k), len(parts))) @ parts for k in range(0, draws, size))
+
+
+def largest(parts: Array, draws: int, rng: np.random.Generator) -> Array:
+    """For each draw, the largest size of a sum over the quantities. One batch is held at a time."""
+    return np.concatenate([abs(batch).max(axis=1) for batch in multiplied(parts, require_draws(draws), rng)])
 
 
 def equivalent_parts(covariance: Array) -> Array:
