@@ -94,7 +94,7 @@ def dabrowska(rng):
     lower, upper = surface.interval(0.5, 1)
     yield "surface", {"truth": truth(0.5, 1), "estimate": surface(0.5, 1), "covers": lower <= truth(0.5, 1) <= upper}
     grid = np.linspace(0.1, 1.2, 40)
-    lower, upper = surface.band(((0.1, 1.2), (0.1, 1.2)), draws=400)(grid[:, None], grid)
+    lower, upper = surface.band(window=((0.1, 1.2), (0.1, 1.2)), draws=400)(grid[:, None], grid)
     yield "band", {"covers": ((lower <= truth(grid[:, None], grid)) & (truth(grid[:, None], grid) <= upper)).all()}
 
 

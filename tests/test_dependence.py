@@ -54,7 +54,8 @@ def test_a_u_process_against_a_loop():
     for (reach, shift), value in fit.values.items():
         pairs = itertools.permutations(range(30), 2)
         assert value == pytest.approx(shift + np.mean([x[i] * y[j] * (abs(y[i] - y[j]) <= reach) for i, j in pairs]))
-    assert (fit.band().upper > fit.summary().upper).all()
+    lower, upper = fit.band()
+    assert ((lower < fit.summary().lower) & (upper > fit.summary().upper)).all()
     with pytest.raises(ValueError, match=r"symbols, \['a', 't'\]"):
         model.fit({"a b": x, "y": y})
     with pytest.raises(cl.DataError, match="undefined with some other subject in rows 0"):
@@ -247,3 +248,50 @@ def test_fitted_margins_and_their_influence(margin):
     assert fit._margins.influence(0, weights[:, None])[7, 0] == pytest.approx(slope, rel=2e-3)
     assert fit.survival(0.3, 0, covariates={"z": 1}) == pytest.approx(fit.margins[0].predict({"z": 1})(0.3))
     assert pickle.loads(pickle.dumps(fit)).survival(0.3, 0.2) == fit.survival(0.3, 0.2)
+
+
+def test_what_breaks_the_independence_or_the_likeness_of_subjects_is_refused():
+    for margins in (models.Cox("z"), models.Cox("1", strata="z"), [models.ParametricHazards("1"), models.Cox("z")]):
+        with pytest.raises(cl.CannotDerive, match="has covariates or strata"):
+            models.DependenceTest(models.Copula(margins=margins))
+    models.DependenceTest(models.Copula(margins=models.ParametricHazards("1")))
+    with pytest.raises(ValueError, match="has clusters"):
+        models.Copula(margins=models.Cox("z", cluster="k"))
+    rows = {"id": [1, 1, 2, 3], "entry": [0, 1, 0, 0], "time": [1, 2, 3, 4], "event": [0, 1, 1, 1], "x": [1, 1, 2, 3]}
+    process = models.UProcess(lambda i, j: i.x * j.x)
+    for options, words in (({"id": "id", "entry": "entry"}, "second row"), ({"weight": "x"}, "takes no weights")):
+        with pytest.raises(cl.DataError, match=words):
+            process.fit(cl.EventHistory.from_frame(rows, **options))
+    with pytest.raises(TypeError, match="index= maps"):
+        process.fit(rows, [1, 2])
+    with pytest.raises(ValueError, match="The seed is"):
+        process.fit(rows).band(seed="a")
+
+
+def test_bounds_are_checked_and_shown():
+    for bounds in ({"theta": 3}, {"theta": (0, 1, 2)}, {"theta": "ab"}, (0, 3)):
+        with pytest.raises(ValueError, match="pair of numbers"):
+            models.Copula(bounds=bounds)
+    assert repr(models.Copula(bounds={"theta": (0, 3)})) == "Copula('clayton', bounds={'theta': (0, 3)})"
+
+
+def test_groups_and_the_limits_of_tau():
+    table = censored(clayton(120)).to_frame().assign(arm=np.arange(120) % 2)
+    whole, part = cl.PairedData.from_frame(table), cl.PairedData.from_frame(table[table.arm == 1])
+    fit, tau = models.Copula().fit(whole, by="arm")[1], models.KendallTau().fit(whole, by="arm", level=0.8)[1]
+    assert (fit.params.item(), tau.value) == (
+        models.Copula().fit(part).params.item(),
+        models.KendallTau().fit(part).value,
+    )
+    for x in (tau, fit.kendall_tau(0.8)):
+        limits = stats.norm.interval(0.8, np.arctanh(x.value), x.std_error / (1 - x.value**2))
+        assert (x.lower, x.upper) == pytest.approx(np.tanh(limits))
+
+
+def test_studies_read_these_at_their_own_level():
+    data, process = censored(clayton(40)), models.UProcess(lambda i, j: a * i.time1 * j.time1)
+    estimators = {"tau": models.KendallTau(), "U": lambda x: process.fit(x, {a: [2]})}
+    found = cl.study(lambda rng, n: data, estimators, 40, 2, level=0.8, progress=False).estimates
+    expected = {"tau": models.KendallTau().fit(data, level=0.8).lower}
+    expected["U: a = 2.0"] = process.fit(data, {a: [2]}).summary(0.8).lower.item()
+    assert found.groupby("estimand").lower.first().to_dict() == pytest.approx(expected)

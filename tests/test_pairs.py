@@ -127,8 +127,8 @@ def test_influences_against_adding_a_pair_to_a_large_sample(process):
 
 def test_a_band():
     surface = models.Dabrowska().fit(EYES)
-    assert surface.band(((20, 20), (30, 30)), draws=20_000).critical_value == pytest.approx(1.96, abs=0.04)
-    band = surface.band(((5, 40), (5, 40)))
+    assert surface.band(window=((20, 20), (30, 30)), draws=20_000).critical_value == pytest.approx(1.96, abs=0.04)
+    band = surface.band(window=((5, 40), (5, 40)))
     assert 2.6 < band.critical_value < 3.3
     assert band(20, 30)[0] < surface.interval(20, 30)[0]
     assert np.isnan(band(50, 30)).all()

@@ -1,9 +1,9 @@
-"""Survival copulas with Kaplan–Meier margins."""
+"""Survival copulas, on margins from Kaplan–Meier or from a regression model."""
 
 import warnings
 from collections.abc import Mapping
 from functools import cache
-from statistics import NormalDist
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import attrs
@@ -20,9 +20,11 @@ from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.templates import shown, word
+from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.hypotheses import place_of
-from cadlag.models.intervals import require_level
+from cadlag.models.intervals import correlation_interval, estimates_in, normal_interval
 from cadlag.models.maximising import Point, search
+from cadlag.models.multipliers import generator
 from cadlag.models.paired.estimating import Bounds, Concordance, Likelihood
 from cadlag.models.paired.kendall import pairs_of
 from cadlag.models.paired.margins import FittedMargins, Margins
@@ -72,7 +74,16 @@ def _as_margins(given: Any) -> Any:
     several = isinstance(given, list | tuple)
     if given is not None and not all(isinstance(x, Regression) for x in (given if several else [given])):
         raise TypeError(f'A margin is a regression model such as Cox("age") or ParametricHazards("1"). Got {given!r}.')
+    for margin in (x for x in (given if several else [given]) if getattr(x, "cluster", None) is not None):
+        raise ValueError(
+            f"A copula's variance takes the subjects to be independent, and the margin {margin!r} has clusters. Leave "
+            "cluster= out of it, and use bootstrap(data, copula, cluster=...)."
+        )
     return tuple(given) if several else given
+
+
+def _is_range(x: Any) -> bool:
+    return isinstance(x, tuple | list | np.ndarray) and len(x) == 2 and all(isinstance(y, Real | sp.Expr) for y in x)
 
 
 @attrs.frozen(repr=False)
@@ -95,6 +106,7 @@ class Copula:
     margins
         A regression model, such as ``Cox("age")`` or ``ParametricHazards("1")``, which is fitted to each member apart,
         or a list with one for each. C is then the copula given the covariates. The default is Kaplan–Meier.
+        Subjects are independent, so a margin has no ``cluster``.
     """
 
     family: Any = attrs.field(default="clayton", converter=_as_family)
@@ -103,6 +115,12 @@ class Copula:
     margins: Any = attrs.field(default=None, kw_only=True, converter=_as_margins)
 
     def __attrs_post_init__(self) -> None:
+        if self.bounds is not None and not (
+            isinstance(self.bounds, Mapping) and all(map(_is_range, self.bounds.values()))
+        ):
+            raise ValueError(
+                f'bounds maps each parameter to a pair of numbers, as in {{"theta": (0, 3)}}, and got {self.bounds!r}.'
+            )
         if self.margins is not None and self.method == "tau":
             raise ValueError('Kendall\'s τ does not use the margins. Use method="pseudo-likelihood".')
         if self.method not in get_args(Method):
@@ -115,6 +133,10 @@ class Copula:
     @property
     def _formulas(self) -> Family:
         return _family(self.family)
+
+    @property
+    def _each_margin(self) -> tuple[Regression, ...]:
+        return () if self.margins is None else self.margins if isinstance(self.margins, tuple) else (self.margins,)
 
     @property
     def _ranges(self) -> Bounds:
@@ -180,10 +202,15 @@ class Copula:
 
     def sample(self, params: Mapping[Any, float], n: int, *, seed: int | np.random.Generator | None = None) -> Array:
         """n rows of (S₁(T₁), S₂(T₂)). For exponential times take the negative logarithm."""
-        return self._at(self._values(params)).sample(require_count("n", n, 1), np.random.default_rng(seed))
+        return self._at(self._values(params)).sample(require_count("n", n, 1), generator(seed))
 
-    def fit(self, data: PairedData, *, start: Mapping[Any, float] | None = None) -> "CopulaFit":
-        """The model on these data. A doubtful fit warns with ``ConvergenceWarning``."""
+    def fit(self, data: PairedData, *, by: Any = None, start: Mapping[Any, float] | None = None) -> Any:
+        """A ``CopulaFit``, or with ``by`` one for each value of that column.
+
+        A doubtful fit warns with ``ConvergenceWarning``.
+        """
+        if by is not None and isinstance(data, PairedData):
+            return ShownDict({label: self.fit(part, start=start) for label, part in data.groups(by).items()})
         pairs, ranges = pairs_of(data), self._ranges
         margins = Margins(data) if self.margins is None else FittedMargins.of(data, self.margins)
         first = self._values(start, all_given=False)
@@ -221,8 +248,12 @@ class Copula:
 
     def __repr__(self) -> str:
         family = repr(self.family) if isinstance(self.family, str) else text(self._formulas.formula)
-        margins = f", margins={self.margins!r}" * (self.margins is not None)
-        return f"Copula({family}{', method=' + repr(self.method) if self.method == 'tau' else ''}{margins})"
+        given = {
+            "method": self.method if self.method == "tau" else None,
+            "bounds": self.bounds,
+            "margins": self.margins,
+        }
+        return f"Copula({family}{''.join(f', {name}={x!r}' for name, x in given.items() if x)})"
 
     def _repr_latex_(self) -> str:
         return self._formulas.steps()[self._formulas.is_generator]._repr_latex_()
@@ -276,10 +307,10 @@ class CopulaFit(Tabled):
         return self.summary()["std_error"]
 
     def kendall_tau(self, level: float = 0.95) -> Estimate:
-        """The τ of the fitted copula."""
+        """The τ of the fitted copula. Its interval is taken for artanh τ."""
         tau, *slopes = self._copula.kendall()
-        half = NormalDist().inv_cdf((1 + require_level(level)) / 2) * (error := np.linalg.norm(self._each @ slopes))
-        return Estimate(tau, error, max(tau - half, -1), min(tau + half, 1), name="Kendall's τ", level=level)
+        error = float(np.linalg.norm(self._each @ slopes))
+        return Estimate(tau, error, *correlation_interval(tau, error, level), name="Kendall's τ", level=level)
 
     @property
     def margins(self) -> tuple[Any, ...]:
@@ -303,13 +334,18 @@ class CopulaFit(Tabled):
         ranges, errors = self.model._ranges, np.linalg.norm(self._each, axis=0)
         with np.errstate(all="ignore"):
             x = ranges.free(self._theta)
-            half = NormalDist().inv_cdf((1 + require_level(level)) / 2) * errors / ranges(x)[1]
-            lower, upper = (ranges(np.where(ranges.signs, x * np.exp(k * half / x), x + k * half))[0] for k in (-1, 1))
+            spread = errors / ranges(x)[1]
+            logged = ranges.signs * normal_interval(np.where(ranges.signs, abs(x), 1), spread, level, "log")
+            limits = np.where(ranges.signs, np.sort(logged, axis=0), normal_interval(x, spread, level, "linear"))
+            lower, upper = (ranges(side)[0] for side in limits)
         return self.params.to_frame().assign(std_error=errors, lower=lower, upper=upper)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The summary, with its index as a column."""
         return self.summary(level).reset_index()
+
+    def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
+        return estimates_in(self.summary(level), level)
 
     def _notes(self) -> list[str]:
         data = self._margins.data

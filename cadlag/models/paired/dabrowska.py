@@ -19,13 +19,12 @@ from cadlag.expressions.structure import parts
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.curves import round_times
 from cadlag.models.intervals import Transform, limits_around, normal_interval, require_level, require_transform
-from cadlag.models.multipliers import multiplied
+from cadlag.models.multipliers import generator, largest, require_draws
 from cadlag.models.predicting.errors import TABLE_SIZE, thinned
 from cadlag.models.results import Tabled
 from cadlag.numeric.surfaces import Sheet, as_points
 from cadlag.processes.operations import total
 from cadlag.processes.pairs import Pair
-from cadlag.replication import require_count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +80,8 @@ class SurfaceEstimator:
         return Surface
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.expression!r})"
+        transform = f", transform={self.transform!r}" * (self.transform != "linear")
+        return f"{type(self).__name__}({self.expression!r}{transform})"
 
     def _repr_latex_(self) -> str:
         return self.expression._repr_latex_()
@@ -163,8 +163,8 @@ class Surface(Tabled):
 
     def band(
         self,
-        window: Any = None,
         *,
+        window: Any = None,
         level: float = 0.95,
         transform: Transform | None = None,
         draws: int = 2000,
@@ -178,7 +178,7 @@ class Surface(Tabled):
             ``((s₀, s₁), (t₀, t₁))``. By default each side starts at its member's tenth event, and ends where ten pairs
             are at risk. The largest error is sought on up to 50 event times of each side.
         """
-        jumps, draws = self._sheet._plane.jumps, require_count("draws", draws, 20)
+        jumps, draws = self._sheet._plane.jumps, require_draws(draws)
         if window is None:
             window = [(x[:_FEWEST].max(initial=0), end) for x, end in zip(jumps, self._corner, strict=True)]
             if any(start >= end for start, end in window):
@@ -193,11 +193,9 @@ class Surface(Tabled):
         errors = np.linalg.norm(each, axis=0)
         if not (usable := errors > 1e-13).any():
             raise DataError(f"The standard error is 0 throughout {window}. A band needs events in its window.")
-        largest = abs(
-            np.vstack(list(multiplied(each[:, usable] / errors[usable], draws, np.random.default_rng(seed))))
-        ).max(axis=1)
+        sizes = largest(each[:, usable] / errors[usable], draws, generator(seed))
         scale, (first, second) = require_transform(transform or self.estimator.transform), widened(window).tolist()
-        critical = float(np.quantile(largest, require_level(level)))
+        critical = float(np.quantile(sizes, require_level(level)))
         return SurfaceBand(self, (tuple(first), tuple(second)), level, scale, critical)
 
     def _grid(self, s: Any, t: Any) -> tuple[Array, Array]:

@@ -8,8 +8,10 @@ import numpy as np
 from cadlag.calculus.copulas import tidied
 from cadlag.data.columns import Array
 from cadlag.data.pairs import PairedData
-from cadlag.errors import DataError
+from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.derivation import Derivation, Step
+from cadlag.expressions.nodes import CovariateValue
+from cadlag.expressions.structure import parts
 from cadlag.expressions.templates import shown, word
 from cadlag.models.multipliers import require_draws
 from cadlag.models.paired.copulas import Copula, CopulaFit
@@ -32,7 +34,14 @@ _FEWEST = 15
 
 
 def _as_copula(given: Any) -> Copula | None:
-    return given if given is None or isinstance(given, Copula) else Copula(given)
+    copula = given if given is None or isinstance(given, Copula) else Copula(given)
+    for margin in () if copula is None else copula._each_margin:
+        if parts(margin.law._table, CovariateValue) or bool(getattr(margin, "strata", ())):
+            raise CannotDerive(
+                f"The test compares subjects who share their margins, and {margin!r} has covariates or strata. Test "
+                "within each group of like subjects, from data.groups(column), with margins that have neither."
+            )
+    return copula
 
 
 @attrs.frozen(repr=False)
@@ -43,13 +52,14 @@ class DependenceTest:
     odds C C_uv/(C_u C_v), the cross ratio, whatever the censoring. U(s, t) is the mean of their sign less what that
     implies, among the subjects who reach the landmark (s, t). The landmarks are the first six eighths of each member's
     event times, as far as 15 events of each lie beyond. With over two members, each pair has its own. The p-value is by
-    multipliers, and allows for a fitted copula and its margins. It takes O(n²) time.
+    multipliers, and allows for the errors of a fitted copula and of the shared margins. It takes O(n²) time.
 
     Parameters
     ----------
     copula
         A ``Copula`` or its family, which is fitted first. None is independence. Clayton's is the hypothesis that
-        concordance stays the same over follow-up.
+        concordance stays the same over follow-up. All subjects must share the margins, so those have no covariates or
+        strata.
     statistic
         As in ``UProcessFit.test``.
     """

@@ -1,9 +1,7 @@
 """Kendall's τ for censored pairs."""
 
 import itertools
-import math
 import warnings
-from statistics import NormalDist
 from typing import Any, Literal, get_args
 
 import attrs
@@ -20,7 +18,8 @@ from cadlag.expressions.nodes import If, indicator
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.templates import shown, word
-from cadlag.models.intervals import require_level
+from cadlag.expressions.typesetting import ShownDict
+from cadlag.models.intervals import correlation_interval
 from cadlag.models.paired.dabrowska import estimated
 from cadlag.models.paired.u_processes import column_of, on_pairs
 from cadlag.models.results import Estimate
@@ -104,15 +103,16 @@ class KendallTau:
         )
         return attrs.evolve(definition, steps=steps)
 
-    def fit(self, data: PairedData, *, level: float = 0.95) -> Estimate:
-        """The estimate. Its standard error allows for the estimated weights, and its interval is taken for artanh τ."""
+    def fit(self, data: PairedData, *, by: Any = None, level: float = 0.95) -> Any:
+        """An ``Estimate``, or with ``by`` one for each value of that column.
+
+        Its standard error allows for the estimated weights, and its interval is taken for artanh τ.
+        """
+        if by is not None and isinstance(data, PairedData):
+            return ShownDict({label: self.fit(part, level=level) for label, part in data.groups(by).items()})
         value, each = self._with_influence(data)
         error = float(np.linalg.norm(each))
-        limits = [value] * 2
-        if abs(value) < 1:
-            half = NormalDist().inv_cdf((1 + require_level(level)) / 2) * error / (1 - value**2)
-            limits = [math.tanh(math.atanh(value) + sign * half) for sign in (-1, 1)]
-        return Estimate(value, error, *limits, name="Kendall's τ", level=level)
+        return Estimate(value, error, *correlation_interval(value, error, level), name="Kendall's τ", level=level)
 
     def _with_influence(self, data: PairedData) -> tuple[float, Array]:
         values, each = zip(*(self._of_two(data.pair(*pair)) for pair in pairs_of(data)), strict=True)

@@ -1,7 +1,7 @@
 """Means of a kernel over all pairs of subjects, their Hoeffding projections, and tests by multipliers."""
 
 import itertools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import attrs
@@ -18,12 +18,12 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random, ordered
 from cadlag.expressions.templates import shown, word
 from cadlag.models.hypotheses import HypothesisTest, simulated
-from cadlag.models.intervals import normal_interval, require_level
-from cadlag.models.multipliers import multiplied
+from cadlag.models.intervals import estimates_in, limits_around, normal_interval, require_level
+from cadlag.models.multipliers import generator, largest, multiplied, require_draws
 from cadlag.models.results import Tabled
 from cadlag.numeric.pairwise import hoeffding, row_sums
 from cadlag.numeric.rowwise.pointwise import pointwise
-from cadlag.replication import require_count
+from cadlag.replication import Seed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,6 +63,18 @@ def on_pairs(
     values = {column_of(name, "i"): x[rows, None] for name, x in columns.items()}
     values |= {column_of(name, "j"): x for name, x in columns.items()}
     return pointwise(formulas, (values | dict(others)).__getitem__, {})
+
+
+def _subjects_of(data: Any) -> Any:
+    """The columns of data in which each row is one subject."""
+    if not hasattr(data, "_columns"):
+        return read_rows(data)[0]
+    if (weights := getattr(data, "_weight", None)) is not None:
+        refuse(weights != 1, "A row has a weight", "A U-process takes no weights. Repeat the rows.", weights)
+    is_later = np.ones(len(data), dtype=bool)
+    is_later[np.unique(data._subjects, return_index=True)[1]] = False
+    refuse(is_later, "A subject has a second row", "A kernel compares whole subjects. Give each one row.")
+    return data._columns
 
 
 def hoeffding_steps(kernel: sp.Expr) -> tuple[Step, ...]:
@@ -110,7 +122,11 @@ class UProcess:
         """On a table or ``PairedData``, with a row for each subject. ``index`` lists the values of each symbol."""
         import pandas as pd
 
-        table = data._columns if hasattr(data, "_columns") else read_rows(data)[0]
+        if index is not None and not isinstance(index, Mapping):
+            raise TypeError(
+                f"index= maps each of the kernel's symbols to its values, as in {{a: [1, 2]}}. Got {index!r}."
+            )
+        table = _subjects_of(data)
         columns = {x: as_numbers(x, pick(table, x, "A kernel reads columns of the data.")) for x in self._columns}
         swap = {column_of(x, a): column_of(x, b) for x in columns for a, b in ("ij", "ji")}
         kernel, size = plain(self.expression), len(next(iter(table.values())))
@@ -175,23 +191,30 @@ class UProcessFit(Tabled):
         """The summary, with the index as columns."""
         return self.summary(level).reset_index()
 
-    def _draws(self, draws: int, seed: Any) -> tuple[Array, Array]:
-        """U* = Σ ξ φ/n, and the indices at which it varies."""
+    def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
+        table, names = self.summary(level), self._index.names
+        if any(names):
+            rows = self._index.to_frame().itertuples(index=False)
+            table.index = [", ".join(f"{a} = {b}" for a, b in zip(names, row, strict=True)) for row in rows]
+        return estimates_in(table, level)
+
+    @property
+    def _varies(self) -> Array:
+        """The indices at which U* = Σ ξ φ/n varies."""
         if not (usable := self._errors > 1e-12 * (abs(self._values).max() + self._errors.max())).any():
             raise DataError(
                 "The projection is 0 for every subject, so the kernel is degenerate and has no normal limit."
             )
-        parts, rng = self._projection / len(self._projection), np.random.default_rng(seed)
-        return np.vstack(list(multiplied(parts, require_count("draws", draws, 20), rng))), usable
+        return np.asarray(usable)
 
-    def band(
-        self, level: float = 0.95, *, draws: int = 2000, seed: int | np.random.Generator | None = 0
-    ) -> "pd.DataFrame":
-        """The summary, with limits that hold at every index at once."""
-        errors, usable = self._draws(draws, seed)
-        largest = abs(errors[:, usable] / self._errors[usable]).max(axis=1)
-        reach = np.quantile(largest, require_level(level)) * self._errors
-        return self.summary(level).assign(lower=self._values - reach, upper=self._values + reach)
+    def _largest(self, draws: int, seed: Seed) -> Array:
+        """Draws of the largest |U*| in standard errors."""
+        parts = self._projection[:, self._varies]
+        return largest(parts / np.linalg.norm(parts, axis=0), draws, generator(seed))
+
+    def band(self, *, level: float = 0.95, draws: int = 2000, seed: Seed = 0) -> "UProcessBand":
+        """Limits that hold at every index at once, from normal multipliers on the projections."""
+        return UProcessBand(self, level, float(np.quantile(self._largest(draws, seed), require_level(level))))
 
     def test(
         self,
@@ -208,17 +231,51 @@ class UProcessFit(Tabled):
         """
         if np.shape(null) not in ((), self._values.shape) or not np.isfinite(widened(null)).all():
             raise ValueError(f"null is one number, or one for each of the {len(self._values)} indices. Got {null!r}.")
-        errors, usable = self._draws(draws, seed)
-        gaps = np.vstack([self._values - widened(null), errors])
+        gaps, usable, size = self._values - widened(null), self._varies, len(self._projection)
         if require_statistic(statistic) == "kolmogorov-smirnov":
-            name, found = "Kolmogorov–Smirnov", abs(gaps[:, usable] / self._errors[usable]).max(axis=1)
+            observed = abs(gaps[usable] / self._errors[usable]).max()
+            test = simulated("Kolmogorov–Smirnov", observed, self._largest(draws, seed))
         else:
-            name, found = "Cramér–von Mises", len(self._projection) * (gaps**2).mean(axis=1)
-        test = simulated(name, found[0], found[1:])
-        return UProcessTest(name, test.statistic, None, test.p_value, attrs.evolve(self, values=gaps[0]))
+            batches = multiplied(self._projection / size, require_draws(draws), generator(seed))
+            drawn = np.concatenate([size * (x**2).mean(axis=1) for x in batches])
+            test = simulated("Cramér–von Mises", size * (gaps**2).mean(), drawn)
+        return UProcessTest(test.method, test.statistic, None, test.p_value, attrs.evolve(self, values=gaps))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw U with its intervals along one index, or for two a map of U in standard errors."""
+        from cadlag.models.paired.plots import plot_process
+
+        return plot_process(self.summary(), ax)
+
+
+@attrs.frozen(eq=False, repr=False)
+class UProcessBand(Tabled):
+    """Limits that hold a U-process at every index at once. It unpacks as ``lower, upper``."""
+
+    _process: UProcessFit
+    level: float
+    critical_value: float
+
+    def __iter__(self) -> Iterator["pd.Series[float]"]:
+        return iter((self[0], self[1]))
+
+    def __getitem__(self, side: int) -> "pd.Series[float]":
+        return self.summary()[("lower", "upper")[side]]
+
+    def summary(self) -> "pd.DataFrame":
+        """The estimate, its standard error and the limits at each index."""
+        lower, upper = limits_around(self._process._values, self.critical_value * self._process._errors, "linear")
+        return self._process.summary().assign(lower=lower, upper=upper)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The same, with the index as columns."""
+        return self.summary().reset_index()
+
+    def _notes(self) -> list[str]:
+        return [f"The multiplier band at {self.level:g}. The critical value is {self.critical_value:.4g}."]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the process as ``UProcessFit.plot`` does, with these limits."""
         from cadlag.models.paired.plots import plot_process
 
         return plot_process(self.summary(), ax)
