@@ -261,10 +261,24 @@ def test_an_instrument_that_turns_weak_names_the_time(model):
     k = np.arange(240)
     g, follows = k % 2, k < 120
     table = {"time": np.where(follows, 1, 2 + k // 12 / 8), "event": k % 3 > 0, "g": g}
-    with pytest.warns(UserWarning, match=r"weak among the 120 at risk at time 3\.25"):
-        fit = model.fit(history(table | {"x": np.where(follows, g, k // 2 % 2)}))
+    data, stated = history(table | {"x": np.where(follows, g, k // 2 % 2)}), isinstance(model, IVCox)
+    with pytest.warns(UserWarning, match=(words := r"weak among the 120 at risk at time 3\.25")):
+        fit = (model if stated else attrs.evolve(model, until=4)).fit(data)
     assert fit.strength.weak_from == 3.25
-    assert getattr(fit, "horizon", 1) == 1
+    if not stated:
+        with warnings.catch_warnings(action="error"):
+            curve = (fit := model.fit(data)).cumulative["x"]
+            assert fit.until == 1
+            assert all(re.search(words, repr(x)) for x in (fit, curve))
+            curve.summary([1]), curve.restricted_mean(1), curve.band([1])
+        for read in (curve, curve.std_error, curve.interval, curve.restricted_mean):
+            with pytest.warns(UserWarning, match=words):
+                read(3.5)
+
+
+def test_a_bootstrap_needs_no_times_for_the_constant_effect():
+    found = cl.bootstrap(history(DATA), MODELS["g"], 2, progress=False)
+    assert found.summary().estimate.to_dict() == MODELS["g"].fit(history(DATA)).params.to_dict()
 
 
 def test_a_denominator_that_vanishes_turns_or_nearly_vanishes():

@@ -19,12 +19,15 @@ from cadlag.expressions.templates import word
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.hypotheses import TermTests, simulated
 from cadlag.models.instruments import equations
-from cadlag.models.instruments.base import Instrumented, InstrumentedFit, as_time, remarks_on_mean, with_limits
+from cadlag.models.instruments.base import Instrumented, InstrumentedFit, as_time, remarks_on_mean
+from cadlag.models.instruments.cohorts import Doubt
+from cadlag.models.instruments.doubted import DoubtedCurve
 from cadlag.models.instruments.recursion import Recursion
 from cadlag.models.instruments.strength import InstrumentStrength
 from cadlag.models.instruments.two_stage import TwoStages
+from cadlag.models.intervals import with_limits
 from cadlag.models.lowered import LoweredCurve
-from cadlag.models.multipliers import normal_draws, require_draws
+from cadlag.models.multipliers import generator, normal_draws, require_draws
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Baselines, Errors, thinned
 from cadlag.models.predicting.formulas import Running
@@ -35,11 +38,11 @@ from cadlag.models.solving import Problem
 from cadlag.numeric.binding import Values
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate
+from cadlag.replication import Seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Seed = int | np.random.Generator | None
 #: By default the summaries end while at least this share of the subjects are at risk.
 _SHARE_AT_RISK = 0.1
 _MOST_TIMES, _PATHS_DRAWN = 100, 30
@@ -50,8 +53,8 @@ class IVAdditive(Instrumented):
     """λ = Y (ω(t, L, U) + β(t) X), where U is unmeasured, and the instrument G is independent of U given L.
 
     The target is B(t) = ∫ β. G must predict X, and act on the event through X alone. All values are fixed at time 0,
-    when everyone's follow-up starts. A weak instrument gives a warning that names the time. The fit is an
-    ``IVAdditiveFit``.
+    when everyone's follow-up starts. The fit is an ``IVAdditiveFit``. It warns of an instrument that is weak by
+    its ``until``, and its curve warns when it is read from a later such time on.
 
     Parameters
     ----------
@@ -157,19 +160,26 @@ class IVAdditiveFit(InstrumentedFit):
         errors = Errors(problem, np.zeros(0), none, none, True, cohort.cluster, {})
         running = Running(cohort.sets.times, np.arange(len(atoms)), atoms, np.ones(len(atoms)))
         name = f"cumulative effect of {self.model.exposure}"
-        return Predicted.of(running, word("B̂"), errors, Followed(cohort.history), name, "linear")
+        return DoubtedCurve.of(running, word("B̂"), errors, Followed(cohort.history), name, "linear")
 
     @property
     def cumulative(self) -> dict[str, LoweredCurve]:
         """B as a ``Curve``, under the exposure's name. Its errors allow for E(G | L), or for the first stage."""
-        return ShownDict({self.model.exposure: self._curve})
+        return ShownDict({self.model.exposure: attrs.evolve(self._curve, doubts=self._later_doubts)})  # type: ignore[call-arg]
+
+    def _rests_on(self, time: float) -> bool:
+        return time <= self.until * (1 + TIME_TOLERANCE)
+
+    @property
+    def _later_doubts(self) -> tuple[Doubt, ...]:
+        return tuple(sorted(x for x in self._doubts if not self._rests_on(x.time)))
 
     @cached_property
-    def horizon(self) -> float:
+    def until(self) -> float:
         """The time τ up to which the constant effect and the tests read the curve.
 
-        It is ``until`` or the end of follow-up, whichever is first. Without ``until`` it is the last time with a tenth
-        of the subjects at risk, or the last before a strong instrument turns weak if that is earlier.
+        It is the model's ``until`` or the end of follow-up, whichever is first. By default it is the last time with a
+        tenth of the subjects at risk, or the last before a strong instrument turns weak if that is earlier.
         """
         cohort = self._cohort
         if self.model.until is not None:
@@ -181,15 +191,15 @@ class IVAdditiveFit(InstrumentedFit):
 
     @property
     def _is_early(self) -> Array:
-        return np.asarray(self._cohort.sets.times <= self.horizon * (1 + TIME_TOLERANCE))
+        return np.asarray(self._cohort.sets.times <= self.until * (1 + TIME_TOLERANCE))
 
     @cached_property
     def _constant(self) -> tuple[float, Array]:
         """∫ ΣY dB/∫ ΣY dt, and each subject's influence on it through B and through both sums."""
         cohort = self._cohort
-        if not self.horizon:
+        if not self.until:
             raise DataError("All follow-up ends at time 0, so there is no effect per unit of time.")
-        at_risk, spent = cohort.sets.total(1) * self._is_early, np.minimum(cohort.history._time, self.horizon)
+        at_risk, spent = cohort.sets.total(1) * self._is_early, np.minimum(cohort.history._time, self.until)
         value, in_top, in_bottom = equations.ratio(at_risk @ self._steps.atoms, cohort.weights @ spent)
         top = self._steps.influence(at_risk[:, None])[:, 0] + self._curve(spent)
         return float(value), in_top * top + in_bottom * spent
@@ -199,11 +209,11 @@ class IVAdditiveFit(InstrumentedFit):
         return self._constant[0], self._cohort.std_error(self._constant[1])
 
     def constant_effect(self, level: float = 0.95) -> Estimate:
-        """β̂ = ∫ ΣY dB̂/∫ ΣY dt up to the ``horizon``: the mean of β(t), weighted by the number at risk."""
+        """β̂ = ∫ ΣY dB̂/∫ ΣY dt up to ``until``: the mean of β(t), weighted by the number at risk."""
         return with_limits(*self._effect, f"constant effect of {self.model.exposure}", level)
 
     def test_no_effect(self, *, draws: int = 2000, seed: Seed = 0) -> TermTests:
-        """Test B = 0 by the largest distance of B̂ from 0, at up to 100 event times within the ``horizon``.
+        """Test B = 0 by the largest distance of B̂ from 0, at up to 100 event times up to ``until``.
 
         The p-value is from ``draws`` sums of the influences with standard normal multipliers.
         """
@@ -218,27 +228,35 @@ class IVAdditiveFit(InstrumentedFit):
 
         cohort, name, draws = self._cohort, self.model.exposure, require_draws(draws)
         if len(times := thinned(cohort.sets.times[self._is_early], _MOST_TIMES)) < 3:
-            raise DataError(f"There are fewer than 3 event times by {self.horizon:g}. Pass a later until=.")
+            raise DataError(f"There are fewer than 3 event times by {self.until:g}. Pass a later until=.")
         rows = cohort.independent(self._curve.influence(times) - np.outer(shifts, times))
-        drawn = normal_draws(rows.T @ rows, draws, np.random.default_rng(seed))
+        drawn = normal_draws(rows.T @ rows, draws, generator(seed))
         paths = np.vstack([self._curve(times) - slope * times, drawn])
         largest = abs(paths).max(axis=1)
         test = simulated(method, largest[0], largest[1:])
         plot = partial(plot_paths, {name: (times, paths[: 1 + _PATHS_DRAWN])}, label, cohort.history.unit)
         return TermTests(method, test.statistic, None, test.p_value, {name: test}, plot)
 
-    def items(self) -> list[tuple[str, Any]]:
-        """What ``study`` and ``bootstrap`` read: the constant effect, and the curve at their ``times``."""
-        return [*super().items(), (f"cumulative {self.model.exposure}", self._curve)]
+    def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
+        curves = {f"cumulative {name}": x for name, x in self.cumulative.items() if timed}
+        return super()._measured(level, timed) | curves
 
     def _notes(self) -> list[str]:
         first, *rest = super()._notes()
-        return [first, f"The estimate is the constant effect on the hazard, up to time {self.horizon:.4g}.", *rest]
+        return [first, f"The estimate is the constant effect on the hazard, up to time {self.until:.4g}.", *rest]
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the cumulative effect with its pointwise interval, and the line of the constant effect."""
+        """Draw the cumulative effect with its pointwise interval, the constant effect, and where doubts begin."""
         from cadlag.figures import GUIDE, draw_paths
 
-        ax, ends = self._curve.plot(ax, level=level, label=self.model.exposure), np.array([0, self.horizon])
+        ax, ends = self._curve.plot(ax, level=level, label=self.model.exposure), np.array([0, self.until])
         ax.axhline(0, **GUIDE)
+        for time, _ in self._later_doubts[:1]:
+            ax.axvline(time, **GUIDE)
+            ax.annotate(" in doubt", (time, 0.98), xycoords=("data", "axes fraction"), va="top", color="0.35")
+            # The limits grow without bound there, and would flatten the rest.
+            times = self._cohort.sets.times
+            limits = np.append(self._curve.interval(thinned(times[times < time], _MOST_TIMES), level or 0.95), 0)
+            if margin := np.ptp(limits) / 4:
+                ax.set_ylim(limits.min() - margin, limits.max() + margin)
         return draw_paths(ax, ends, self._constant[0] * ends, "constant effect", None, {})

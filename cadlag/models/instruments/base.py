@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterable
 from numbers import Real
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Self
 
 import attrs
@@ -17,13 +16,13 @@ from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.reading import plain
 from cadlag.models.instruments import equations
-from cadlag.models.instruments.cohorts import Cohort
+from cadlag.models.instruments.cohorts import Cohort, Doubt
 from cadlag.models.instruments.strength import InstrumentStrength
-from cadlag.models.intervals import require_level
+from cadlag.models.intervals import estimates_in, with_limits
 from cadlag.models.means import MEANS, Link, Mean
 from cadlag.models.regression.base import as_formula, require_option
 from cadlag.models.regression.terms import Terms
-from cadlag.models.results import Estimate, Tabled
+from cadlag.models.results import Tabled
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import AtRisk, CountingProcess, Covariate
 
@@ -116,11 +115,6 @@ def remarks_on_mean(link: Link, cohort: Cohort) -> list[str]:
     return [f"The instrument's mean given the covariates is by a {link} model."] * bool(cohort.covariates)
 
 
-def with_limits(value: float, error: float, name: str, level: float) -> Estimate:
-    half = NormalDist().inv_cdf((1 + require_level(level)) / 2) * error
-    return Estimate(value, error, value - half, value + half, name=name, level=level)
-
-
 @attrs.frozen(eq=False, repr=False, slots=False)
 class InstrumentedFit(Tabled):
     """A fit with one parameter, which is named for the exposure."""
@@ -133,12 +127,17 @@ class InstrumentedFit(Tabled):
     strength: InstrumentStrength
     _cohort: Cohort
     _remarks: tuple[str, ...]
-    _doubts: tuple[str, ...]
+    _doubts: tuple[Doubt, ...]
 
     def _announced(self) -> Self:
         for doubt in self._doubts:
-            warnings.warn(doubt, stacklevel=3)
+            if self._rests_on(doubt.time):
+                warnings.warn(doubt.message, stacklevel=3)
         return self
+
+    def _rests_on(self, time: float) -> bool:
+        """Whether the summary reads the data at this time."""
+        return True
 
     @property
     def _effect(self) -> tuple[float, float]:
@@ -165,10 +164,9 @@ class InstrumentedFit(Tabled):
         """The summary, with its index as a column."""
         return self.summary(level).reset_index()
 
-    def items(self) -> list[tuple[str, Any]]:
-        """What ``study`` and ``bootstrap`` read, by name."""
-        return [(self.model.exposure, Estimate(*self._effect, name=self.model.exposure))]
+    def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
+        return estimates_in(self.summary(level), level)
 
     def _notes(self) -> list[str]:
         first = f"{self.model!r}, on {len(self._cohort.history):,} subjects."
-        return [first, *self._remarks, *self._cohort.remarks, *self._doubts]
+        return [first, *self._remarks, *self._cohort.remarks, *(x.message for x in self._doubts)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -16,6 +16,13 @@ from cadlag.models.influence import independent_parts, subject_weights
 from cadlag.models.regression.terms import Terms, require_independent
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.rowwise.risk_sets import RiskSets
+
+
+class Doubt(NamedTuple):
+    """Why estimates are not to be trusted from a time on."""
+
+    time: float
+    message: str
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -88,7 +88,7 @@ class IVCox(Instrumented):
         if not (roots := _roots(equation, sought)):
             cure = "Try an earlier time=, and measure the exposure from a value that occurs."
             absent = f"The estimating equation at time {time:.4g} has no root between ±{sought[-1]:.3g}."
-            raise DataError(" ".join([absent, *(doubts or [cure])]))
+            raise DataError(" ".join([absent, *([x.message for x in doubts] or [cure])]))
         beta, remarks = min(roots, key=abs), remarks_on_mean(link, cohort)
         if len(roots) > 1:
             remarks.append(

@@ -8,7 +8,7 @@ import numpy as np
 
 from cadlag.data.columns import Array
 from cadlag.expressions.nodes import Left
-from cadlag.models.instruments.cohorts import Cohort
+from cadlag.models.instruments.cohorts import Cohort, Doubt
 from cadlag.models.instruments.equations import ON_EVENT, ON_STEP, RESIDUAL, B, X, evaluated, with_slopes
 from cadlag.models.means import Mean
 
@@ -62,7 +62,7 @@ class Recursion:
     _gains: Array
     _slopes: Array
     _shifts: Array
-    doubts: tuple[str, ...]
+    doubts: tuple[Doubt, ...]
 
     @classmethod
     def of(cls, cohort: Cohort, mean: Mean) -> "Recursion":
@@ -127,21 +127,18 @@ def _counted(times: int, subjects: int) -> Iterable[int]:
     return tqdm(range(times), unit=" event times", leave=False)
 
 
-def _doubts(times: Array, inverses: Array, stop: int) -> tuple[str, ...]:
+def _doubts(times: Array, inverses: Array, stop: int) -> tuple[Doubt, ...]:
     doubts, signs = [], np.sign(inverses[:stop])
+    cure = "Pass an earlier until=, and measure the exposure from a typical value."
     if (signs == 0).any():
-        doubts.append(
-            f"The recursion's denominator is 0 at {(signs == 0).sum()} of the event times, first at time "
-            f"{times[(signs == 0).argmax()]:.4g}. The estimate stands still at those."
-        )
+        time = times[(signs == 0).argmax()]
+        where = f"at {(signs == 0).sum()} of the event times, first at time {time:.4g}"
+        doubts.append(Doubt(time, f"The recursion's denominator is 0 {where}. The estimate stands still at those."))
     if (turned := signs * signs[signs != 0][:1].sum() < 0).any():
-        doubts.append(
-            f"The recursion's denominator changes sign at time {times[turned.argmax()]:.4g}, so the instrument says "
-            "too little there. Pass an earlier until=, and measure the exposure from a typical value."
-        )
+        time = times[turned.argmax()]
+        fault = f"The recursion's denominator changes sign at time {time:.4g}, so the instrument says too little there."
+        doubts.append(Doubt(time, f"{fault} {cure}"))
     if stop < len(times):
-        doubts.append(
-            f"The recursion diverges at time {times[stop]:.4g}, and the estimate stands still from then on. Pass an "
-            "earlier until=, and measure the exposure from a typical value."
-        )
+        fault = f"The recursion diverges at time {times[stop]:.4g}, and the estimate stands still from then on."
+        doubts.append(Doubt(times[stop], f"{fault} {cure}"))
     return tuple(doubts)

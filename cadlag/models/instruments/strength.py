@@ -7,7 +7,7 @@ import numpy as np
 
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array
-from cadlag.models.instruments.cohorts import Cohort
+from cadlag.models.instruments.cohorts import Cohort, Doubt
 from cadlag.models.predicting.errors import thinned
 from cadlag.models.results import Tabled
 
@@ -29,6 +29,8 @@ class InstrumentStrength(Tabled):
     With g and x their residuals on the covariates, ``slope`` is Σ g x/Σ g². ``statistic`` is (Σ g x)²/Σ (g x)², with
     the products first summed within clusters. It is the robust score form of the first stage's F, and below 10 the
     instrument counts as weak. The times are 0 and about 50 event times, with more where it first turns weak.
+
+    That of a ``BayesianIV`` has time 0 alone, and the F of its own normal model. Several instruments have no one slope.
     """
 
     #: The columns time, at_risk, slope and statistic.
@@ -58,21 +60,23 @@ class InstrumentStrength(Tabled):
         times = self._table[:, 0]
         return np.inf if self.weak_from is None else float(times[times < self.weak_from].max(initial=0))
 
-    def _doubts(self, instrument: str, option: str) -> list[str]:
+    def _doubts(self, instrument: str, option: str) -> list[Doubt]:
         if self.weak_from is None:
             return []
         _, at_risk, _, statistic = self._table[self._table[:, 0] == self.weak_from][0]
         measure = f"its first-stage statistic is {statistic:.3g}, below {WEAK}"
         if self.weak_from == 0:
-            return [
-                f"The instrument {instrument!r} is weak at baseline, time 0: {measure}. The estimate may be far off, "
-                "and its intervals are not to be trusted. Use a stronger instrument, or more subjects."
-            ]
-        cure = f"Pass an earlier {option}=." if self._strong_until else "Use a stronger instrument."
-        return [
-            f"The instrument {instrument!r} is weak among the {at_risk:g} at risk at time {self.weak_from:.4g}: "
-            f"{measure}. Estimates from then on are not to be trusted. {cure}"
-        ]
+            message = (
+                f"is weak at baseline, time 0: {measure}. The estimate may be far off, and its intervals are not to be "
+                "trusted. Use a stronger instrument, or more subjects."
+            )
+        else:
+            cure = f"Pass an earlier {option}=." if self._strong_until else "Use a stronger instrument."
+            message = (
+                f"is weak among the {at_risk:g} at risk at time {self.weak_from:.4g}: {measure}. Estimates from then "
+                f"on are not to be trusted. {cure}"
+            )
+        return [Doubt(self.weak_from, f"The instrument {instrument!r} {message}")]
 
     def summary(self) -> "pd.DataFrame":
         """A row for each time. The slope is 0 where the instrument no longer varies."""
@@ -91,7 +95,7 @@ class InstrumentStrength(Tabled):
 
     def _notes(self) -> list[str]:
         if self.weak_from is None:
-            return [f"The statistic is at least {WEAK} throughout."]
+            return [f"The statistic is at least {WEAK} {'throughout' if len(self._table) > 1 else 'at baseline'}."]
         return [f"The statistic is first below {WEAK} at time {self.weak_from:.4g}."]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -11,7 +11,7 @@ import numpy as np
 
 from cadlag.data.columns import Array
 from cadlag.errors import DataError
-from cadlag.models.instruments.cohorts import Cohort
+from cadlag.models.instruments.cohorts import Cohort, Doubt
 from cadlag.models.instruments.equations import ratio
 from cadlag.models.means import Mean
 from cadlag.models.regression.additive import AalenAdditive
@@ -29,7 +29,7 @@ class TwoStages:
     #: The first stage's slope, and each subject's influence on it.
     _slope: float
     _shifts: Array
-    doubts: tuple[str, ...]
+    doubts: tuple[Doubt, ...]
 
     @classmethod
     def of(cls, cohort: Cohort) -> "TwoStages":
@@ -48,8 +48,11 @@ class TwoStages:
             ) from error
         lost = second.rank_lost_at
         doubts = [
-            f"The second stage lacks full rank at {len(lost)} of the event times, first at time {time:.4g}. The "
-            "estimate stands still at those."
+            Doubt(
+                time,
+                f"The second stage lacks full rank at {len(lost)} of the event times, first at time {time:.4g}. The "
+                "estimate stands still at those.",
+            )
             for time in lost[:1]
         ]
         return cls(second.cumulative["G"], cohort.sets.times, first.theta[0], first.shifts[:, 0], tuple(doubts))
