@@ -62,6 +62,23 @@ def test_the_beta_posterior_has_the_conjugate_moments():
     assert mean(2)[0, 0] == pytest.approx(first)
 
 
+def test_a_dirichlet_process_has_the_mean_of_susarla_and_van_ryzin():
+    # α(u, ∞) = 3 exp(−u/2). One subject outlasts the time 3, at which another is censored.
+    def tail(u, later):
+        return 3 * np.exp(-u / 2) + later
+
+    exact = [tail(2.5, 2) / 8, tail(3.5, 1) / 8 * tail(3, 2) / tail(3, 1), tail(5, 0) / 8 * tail(3, 2) / tail(3, 1)]
+    fit = posterior(models.BetaProcess(t / 2, 3 * sp.exp(-t / 2)), draws=3000, until=5, resolution=0.02)
+    mean = cl.lower(cl.ProductIntegral(fit.model.expression))(FIVE._as_paths(None))
+    assert [mean(u)[0, 0] for u in (2.5, 3.5, 5)] == pytest.approx(exact)
+    # Before any censoring the posterior is a Dirichlet process of mass 8, so S(u) is beta.
+    assert_moments(fit.occupation()["event-free"].draws(2.5), exact[0], exact[0] * (1 - exact[0]) / 9)
+    with pytest.raises(ValueError, match="The concentration lies between"):
+        posterior(models.BetaProcess(t, 2 - t))
+    with pytest.raises(ValueError, match="alone"):
+        models.BetaProcess(t, sp.Symbol("c") * t)
+
+
 def test_a_vague_beta_process_is_the_bayesian_bootstrap():
     # With no censoring, the share of any k of the n subjects is Beta(k, n − k).
     history = cl.EventHistory.from_frame({"time": [0, 1, 1, 1, 2, 3, 3], "event": list("abaabab")})
@@ -268,7 +285,7 @@ def test_without_censoring_it_agrees_with_two_stages_in_any_units():
     assert fit.std_errors[["x", "z"]].to_numpy() == pytest.approx(errors[1:], rel=0.12)
     x, g = (table[name] - np.polyval(np.polyfit(table.z - 1e9, table[name], 1), table.z - 1e9) for name in "xg")
     share = np.corrcoef(x, g)[0, 1] ** 2
-    assert fit.instrument_strength == pytest.approx(397 * share / (1 - share))
+    assert fit.strength.summary().statistic.item() == pytest.approx(397 * share / (1 - share))
 
 
 def short(data, model=None, **options):
@@ -356,3 +373,18 @@ def test_a_study_reads_both_posteriors():
     table = cl.bootstrap(history, estimators=estimators, replications=2, times=3, seed=1, progress=False).summary()
     assert table.estimate["states: event-free(3)"] == pytest.approx(models.KaplanMeier().fit(history)(3), abs=0.02)
     assert table.estimate["effect: x"] == short(history)[0].params["x"]
+
+
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_other_causes_censor_and_the_strength_is_in_own_units():
+    g, noise, time = np.random.default_rng(0).normal(size=(3, 60))
+    table = {"time": np.exp(time), "event": np.arange(60) % 3, "x": 5 * g + noise, "g": 10 * g}
+    fits = [
+        models.BayesianIV("x", "g", event=event).fit(cl.EventHistory.from_frame(rows), chains=2, draws=20, warmup=0)
+        for event, rows in ((2, table), (None, table | {"event": table["event"] == 2}))
+    ]
+    assert fits[0].params.equals(fits[1].params)
+    line = stats.linregress(table["g"], table["x"])
+    assert fits[0].strength.summary().loc[0].tolist() == pytest.approx(
+        [60, line.slope, (line.slope / line.stderr) ** 2]
+    )

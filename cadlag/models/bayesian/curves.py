@@ -8,7 +8,7 @@ import numpy as np
 from cadlag.data.columns import Array, widened
 from cadlag.expressions.derivation import Derivation
 from cadlag.models.bands import Band
-from cadlag.models.bayesian.increments import Steps
+from cadlag.models.bayesian.increments import Mesh
 from cadlag.models.curves import Curve, Level, unwrapped
 from cadlag.models.intervals import Transform, require_level
 from cadlag.models.results import Estimate, quantile_name
@@ -35,7 +35,7 @@ class PosteriorCurve(Curve):
 
     _name: str
     _derivation: Derivation
-    _steps: Steps
+    _steps: Mesh
     #: With the axes (draw, knot).
     _values: Array
     #: The first and the last event in the data.

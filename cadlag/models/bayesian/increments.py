@@ -11,7 +11,7 @@ from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_times
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
-from cadlag.models.bayesian.priors import ProcessPrior, Update
+from cadlag.models.bayesian.priors import LEAST_CONCENTRATION, MOST_CONCENTRATION, ProcessPrior, Update
 from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.propagation import chained, product
 from cadlag.processes.graphs import StateGraph
@@ -19,13 +19,13 @@ from cadlag.replication import Key, recorded_warnings, replicate, stream
 
 #: The most numbers that one set of curves may hold, which is 400 MB.
 MOST_NUMBERS = 50_000_000
-#: Matrix entries in one batch of draws, and in a run that is long enough to show its progress.
-_BATCH, _LONG = 1_000_000, 50_000_000
+#: Matrix entries in one batch of draws.
+_BATCH = 1_000_000
 _MOST_SPLITS = 100
 
 
 @attrs.frozen(eq=False)
-class Steps:
+class Mesh:
     """Time as a sequence of open cells and instants. Step k runs from ``knots[k]`` to ``knots[k + 1]``."""
 
     knots: Array
@@ -45,7 +45,7 @@ class Steps:
         widths = np.diff(self.knots, append=self.knots[-1])[index]
         return index, np.clip((times - self.knots[index]) / np.where(widths > 0, widths, np.inf), 0, 1)
 
-    def between(self, s: float, t: float) -> tuple["Steps", slice, Array]:
+    def between(self, s: float, t: float) -> tuple["Mesh", slice, Array]:
         """The steps of (s, t], their place among these, and the share of each. From 0, the instant 0 counts."""
         if np.ndim(s) or np.ndim(t) or not 0 <= s <= t:
             raise ValueError(f"Give two times with 0 <= s <= t <= {self.knots[-1]:g}, and got s={s!r} and t={t!r}.")
@@ -54,7 +54,7 @@ class Steps:
         shares = np.ones(place.stop - first)
         shares[-1:] = within or 1
         shares[:1] -= before
-        return Steps(np.clip(self.knots[first : place.stop + 1], s, t)), place, shares
+        return Mesh(np.clip(self.knots[first : place.stop + 1], s, t)), place, shares
 
 
 @attrs.frozen(eq=False)
@@ -62,7 +62,7 @@ class Increments:
     """The hazards' increments. They are not kept: each question draws the same ones again, batch by batch."""
 
     prior: ProcessPrior
-    steps: Steps
+    steps: Mesh
     #: The posterior's means and concentrations, with the axes (step, transition).
     means: Array
     weights: Array
@@ -72,7 +72,7 @@ class Increments:
     draws: int
     root: int
     workers: int | None
-    progress: bool | None
+    progress: bool
 
     def _batch(self, key: Key) -> tuple[slice, Array]:
         first = key[0] * self._batch_size
@@ -90,8 +90,7 @@ class Increments:
 
     def _gathered(self, task: Callable[[Key], Array]) -> Array:
         keys = [(k,) for k in range(-(-self.draws // self._batch_size))]
-        progress = self.draws * self._entries > _LONG if self.progress is None else self.progress
-        return np.concatenate(replicate(task, keys, self.workers, progress))
+        return np.concatenate(replicate(task, keys, self.workers, self.progress, unit=" batches", delay=2))
 
     def _factors(self, drawn: Array, place: slice, shares: Array) -> Array:
         """With the axes (step, draw, source, target)."""
@@ -124,7 +123,7 @@ class Increments:
         """P(s, t), with the axes (draw, source, target)."""
         return self._gathered(partial(self._multiplied, *self.steps.between(s, t)[1:]))
 
-    def occupations(self, initial: Array, s: float) -> tuple[Steps, Array]:
+    def occupations(self, initial: Array, s: float) -> tuple[Mesh, Array]:
         """Each draw's row of chances at s, carried to every later knot: (draw, knot, state)."""
         steps, place, shares = self.steps.between(s, float(self.steps.knots[-1]))
         return steps, self._gathered(partial(self._propagated, place, shares, initial))
@@ -132,7 +131,7 @@ class Increments:
 
 def on_a_grid(
     updates: Sequence[Update], graph: StateGraph, history: EventHistory, until: float, resolution: float, draws: int
-) -> tuple[Steps, Array, Array]:
+) -> tuple[Mesh, Array, Array]:
     """The steps, and the posterior's mean and concentration in each.
 
     The grid holds the data's times, so a risk set stands still in a cell. Cells are then split until the prior adds at
@@ -142,8 +141,9 @@ def on_a_grid(
     seen, guessed, weights = (
         [first._of(lower(getattr(x, part))._expr) for x in updates] for part in ("seen", "guessed", "concentration")
     )
-    times = first._grid.times
+    times, given = first._grid.times, first._of(lower(updates[0].given)._expr)
     times = np.append(times[times < until * (1 - TIME_TOLERANCE)], until)
+    _require_concentration(given, np.union1d(times, np.linspace(0, until, 1001))[1:])
     width = draws * max(len(graph.states), len(graph.edges))
     jumps = np.diff(_read(seen, times), axis=0, prepend=0)
     instants, jumps = times[jumps.any(axis=1)], jumps[jumps.any(axis=1)]
@@ -155,7 +155,8 @@ def on_a_grid(
         if (pieces == 1).all():
             ends = np.concatenate([times[1:], instants])
             order = np.argsort(ends, kind="stable")  # a cell comes before the instant that ends it
-            return Steps(np.append(0, ends[order])), np.vstack([gains, jumps])[order], _read(weights, ends[order])
+            _require_concentration(given, ends)
+            return Mesh(np.append(0, ends[order])), np.vstack([gains, jumps])[order], _read(weights, ends[order])
         cure = f"raise resolution=, or check the unit of the prior mean, which adds {gains.sum():.3g} to the hazards"
         _require_room(pieces.sum() + len(instants), width, cure)
         if (np.diff(times) < 8 * TIME_TOLERANCE * times[1:] * pieces)[pieces > 1].any():
@@ -182,6 +183,16 @@ def _gains(paths: Sequence[Path], times: Array, graph: StateGraph) -> Array:
     for doubt in doubts:
         raise ValueError(f"The prior mean cannot be integrated. {doubt.message} Give a smoother one.")
     return np.asarray(np.maximum(gains, 0))
+
+
+def _require_concentration(path: Path, times: Array) -> None:
+    with recorded_warnings():
+        values = path(times)
+    for k in np.flatnonzero(~((values >= 0.999 * LEAST_CONCENTRATION) & (values <= 1.001 * MOST_CONCENTRATION)))[:1]:
+        raise ValueError(
+            f"The concentration lies between 1e-12 and 1e12, and is {values[k]:.3g} at time {times[k]:g}. Give one "
+            "that stays in that range, or an earlier until=."
+        )
 
 
 def _require_room(steps: float, width: int, cure: str) -> None:

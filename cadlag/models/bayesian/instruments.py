@@ -20,6 +20,8 @@ from cadlag.models.bayesian.curves import limits
 from cadlag.models.bayesian.equations import Equations, LogPosterior, Priors, errors_of
 from cadlag.models.bayesian.priors import require_positive
 from cadlag.models.bayesian.samples import Sample
+from cadlag.models.instruments.strength import WEAK, InstrumentStrength
+from cadlag.models.intervals import estimates_in
 from cadlag.models.regression.terms import INTERCEPT, Terms
 from cadlag.models.results import Tabled
 from cadlag.replication import replicate, require_count, root_seed
@@ -28,10 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_WEAK = 10
 _HIGHEST_R_HAT, _LEAST_SIZE, _MOST_DIVERGENT = 1.01, 400, 0.01
-#: Rows times iterations in a run that is long enough to show its progress. An iteration costs as much as 1,000 rows.
-_LONG = 20_000_000
 
 
 def _names(given: Any) -> tuple[str, ...]:
@@ -64,6 +63,8 @@ class BayesianIV:
         The standard deviations of the normal priors, around 0, of each α and of each β.
     variance_prior
         The shape and the scale of the inverse gamma prior of each error's variance.
+    event
+        The cause to count, if the data have several. The others then censor, so they too must tell nothing of T.
     """
 
     exposure: str
@@ -72,6 +73,7 @@ class BayesianIV:
     exposure_prior: float = attrs.field(default=10.0, kw_only=True)
     outcome_prior: float = attrs.field(default=10.0, kw_only=True)
     variance_prior: tuple[float, float] = attrs.field(default=(0.001, 0.001), kw_only=True)
+    event: Any = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.exposure, str):
@@ -113,7 +115,7 @@ class BayesianIV:
         warmup: int = 200,
         seed: int | np.random.Generator | None = 0,
         workers: int | None = None,
-        progress: bool | None = None,
+        progress: bool = True,
     ) -> "IVPosterior":
         """Run Hamiltonian Monte Carlo on the log-posterior, from starts three times as dispersed as the posterior.
 
@@ -125,22 +127,20 @@ class BayesianIV:
         draws, warmup
             How many iterations of each chain are kept, and how many before them tune it.
         workers, progress
-            joblib's ``n_jobs``, which changes no number, and whether to show a bar. By default a long run shows one.
+            joblib's ``n_jobs``, which changes no number, and whether a run of over two seconds shows a bar.
         """
         keys, root = [(k,) for k in range(require_count("chains", chains, 2))], root_seed(seed)
         draws, warmup = require_count("draws", draws, 20), require_count("warmup", warmup, 0)
-        sample = Sample.of(data, self.exposure, self.instrument, self.covariates)
+        sample = Sample.of(data, self.exposure, self.instrument, self.covariates, self.event)
         for doubt in self._doubts(sample):
             warnings.warn(doubt, stacklevel=2)
         density = LogPosterior.of(sample.first, sample.second, sample.low, sample.high, sample.weights, self._priors)
         chain = Chain(density, *approximation(density, sample.guess), warmup, draws, root)
-        if progress is None:
-            progress = (len(sample.weights) + 1000) * chains * (warmup + draws) > _LONG
-        points, divergent = zip(*replicate(chain, keys, workers, progress), strict=True)
+        points, divergent = zip(*replicate(chain, keys, workers, progress, unit=" chains", delay=2), strict=True)
         alpha, beta, free = np.split(np.moveaxis(np.array(points), -1, 0), [sample.first.shape[1], -3])
         equations = Equations(self.exposure, sample.instruments, sample.covariates, self._priors)
         values = sample.in_own_units(alpha, beta, errors_of(free))
-        result = IVPosterior(self, sample.strength, sum(divergent), equations, values)
+        result = IVPosterior(self, sample.strength(data.unit), sum(divergent), equations, values)
         for name, slopes in zip(result._names[1:], beta[1:], strict=False):
             if np.sqrt(np.mean(slopes**2)) > 0.3 * self.outcome_prior >= 1:
                 message = f"The data hardly bound the effect of {name!r}, so its posterior rests on outcome_prior."
@@ -151,10 +151,10 @@ class BayesianIV:
         return result
 
     def _doubts(self, sample: Sample) -> Iterator[str]:
-        if sample.strength < _WEAK:
+        if sample.statistic < WEAK:
             yield (
                 f"The instrument is weak at baseline (time 0): its F statistic for {self.exposure!r} is "
-                f"{sample.strength:.3g}, which is below {_WEAK}. The effect's posterior then leans on the priors and "
+                f"{sample.statistic:.3g}, which is below {WEAK}. The effect's posterior then leans on the priors and "
                 "towards the confounded estimate. Find a stronger instrument, or more subjects."
             )
         if len(np.unique(sample.second[:, 1])) == 2:
@@ -169,7 +169,8 @@ class BayesianIV:
     def __repr__(self) -> str:
         return (
             f"BayesianIV({self.exposure!r}, {list(self.instrument)}, {self.covariates!r}, exposure_prior="
-            f"{self.exposure_prior:g}, outcome_prior={self.outcome_prior:g}, variance_prior={self.variance_prior})"
+            f"{self.exposure_prior:g}, outcome_prior={self.outcome_prior:g}, variance_prior={self.variance_prior}"
+            f"{f', event={self.event!r}' * (self.event is not None)})"
         )
 
 
@@ -182,8 +183,8 @@ class IVPosterior(Tabled):
     """
 
     model: BayesianIV
-    #: The F statistic of the instruments in the exposure's equation, at baseline.
-    instrument_strength: float
+    #: How well the instruments predict the exposure at baseline, by their F statistic in its equation.
+    strength: InstrumentStrength
     #: How many paths after the warm-up left the posterior, and were rejected.
     divergences: int
     _equations: Equations
@@ -258,12 +259,18 @@ class IVPosterior(Tabled):
         """The summary, with the parameter as a column."""
         return self.summary(level).reset_index()
 
+    def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
+        return estimates_in(self.summary(level), level)
+
     def _notes(self) -> list[str]:
         chains, draws = self._values.shape[1:]
-        weak = ", which is weak" * (self.instrument_strength < _WEAK)
+        statistic, weak = (
+            self.strength.summary()["statistic"].item(),
+            ", which is weak" * (self.strength.weak_from == 0),
+        )
         return [
             f"{chains} chains of {draws:,} draws. Divergent paths: {self.divergences:,}. "
-            f"The instruments have F = {self.instrument_strength:.4g} at baseline{weak}.",
+            f"The instruments have F = {statistic:.4g} at baseline{weak}.",
             *[f"The chains have not converged: {self._faults()}."] * (not self.converged),
         ]
 

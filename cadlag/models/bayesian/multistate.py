@@ -15,7 +15,7 @@ from cadlag.expressions.printing import subscript
 from cadlag.expressions.reading import plain
 from cadlag.expressions.templates import shown, word
 from cadlag.models.bayesian.curves import PosteriorCurve, limits
-from cadlag.models.bayesian.increments import Increments, Steps, on_a_grid
+from cadlag.models.bayesian.increments import Increments, Mesh, on_a_grid
 from cadlag.models.bayesian.priors import BetaProcess, ProcessPrior, Update, require_positive
 from cadlag.models.curves import Curves
 from cadlag.models.estimator import require_history
@@ -115,7 +115,7 @@ class BayesianMultistate:
         resolution: float = 0.005,
         seed: int | np.random.Generator | None = 0,
         workers: int | None = None,
-        progress: bool | None = None,
+        progress: bool = True,
     ) -> "MultistatePosterior":
         """The posterior. It is refused if draws × steps × (states or transitions) exceeds 50 million numbers.
 
@@ -127,7 +127,7 @@ class BayesianMultistate:
             The jumps at the events are drawn exactly. Between them the grid has the data's times, and more until the
             prior adds at most this much to the mean hazard out of a state in one cell. Each cell has one increment.
         workers, progress
-            joblib's ``n_jobs``, which changes no number, and whether to show a bar. By default a long run shows one.
+            joblib's ``n_jobs``, which changes no number, and whether a run of over two seconds shows a bar.
         """
         draws, root = require_count("draws", draws, 2), root_seed(seed)
         if require_positive("resolution", resolution) > 0.5:
@@ -191,7 +191,7 @@ class MultistatePosterior(Tabled):
         lower, upper = map(self._counted._table, limits(self.draws(s, t), level))
         return lower, upper
 
-    def _curves(self, by: str, keys: tuple[Any, ...], name: str, steps: Steps, values: Array) -> Curves:
+    def _curves(self, by: str, keys: tuple[Any, ...], name: str, steps: Mesh, values: Array) -> Curves:
         history, knots = self._counted._history, steps.knots
         events = knots[1:][np.diff(knots) == 0]
         window = (events[0], events[-1]) if len(events) else (knots[0], knots[-1])
@@ -242,6 +242,9 @@ class MultistatePosterior(Tabled):
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The occupation of each state at every time of the grid."""
         return self.occupation().to_frame(level)
+
+    def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
+        return dict(self.occupation())
 
     def _displayed(self) -> "pd.DataFrame":
         try:

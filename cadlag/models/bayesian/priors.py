@@ -33,6 +33,11 @@ from cadlag.processes.primitives import require_transition
 _DA, _DA0, _DN, _Y, _C = (sp.Dummy(name, dummy_index=952, positive=True) for name in ("dA", "dA0", "dN", "Y", "c"))
 #: A hazard below this changes no probability in double precision.
 _NEGLIGIBLE = 1e-17
+LEAST_CONCENTRATION, MOST_CONCENTRATION = 1e-12, 1e12
+
+
+def _is_known(x: sp.Expr) -> bool:
+    return not (is_random(x) or parameters(x) or unknown_functions(x) or unknown_hazards(x))
 
 
 def _formula(value: Any) -> sp.Expr:
@@ -40,7 +45,7 @@ def _formula(value: Any) -> sp.Expr:
     if isinstance(value, str):
         raise TypeError(f"A prior mean is a formula in cadlag.t, such as t / 10, and got the text {value!r}.")
     x = plain(value)
-    if is_random(x) or parameters(x) or unknown_functions(x) or unknown_hazards(x):
+    if not _is_known(x):
         raise ValueError(
             f"A prior mean is a known function of time, and {text(x)} is not. Give the prior a mean in cadlag.t alone, "
             "such as t / 10, or give the graph such rates."
@@ -65,8 +70,15 @@ def require_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def _concentration(value: Any) -> float:
-    if not 1e-12 <= (c := require_positive("The concentration", value)) <= 1e12:
+def _concentration(value: Any) -> Any:
+    """A number, or a formula in time whose values are checked on the grid."""
+    if isinstance(value, sp.Expr | Process):
+        if not _is_known(x := plain(value)):
+            raise ValueError(f"The concentration is a number or a formula in cadlag.t alone, and {text(x)} is not.")
+        if not x.is_number:
+            return x
+        value = float(x) if x.is_real else x
+    if not LEAST_CONCENTRATION <= (c := require_positive("The concentration", value)) <= MOST_CONCENTRATION:
         raise ValueError(f"The concentration lies between 1e-12 and 1e12, and got {value!r}. Use the nearer limit.")
     return c
 
@@ -78,6 +90,8 @@ class Update:
     guessed: Process
     seen: Process
     concentration: Process
+    #: The prior's own concentration.
+    given: Process
 
 
 @attrs.frozen(repr=False)
@@ -85,7 +99,7 @@ class ProcessPrior:
     """A prior under which a cumulative hazard has independent increments."""
 
     mean: Any = attrs.field(default=None, converter=_means)
-    concentration: float = attrs.field(default=1.0, converter=_concentration)
+    concentration: Any = attrs.field(default=1.0, converter=_concentration)
 
     _name: ClassVar[str]
     #: The log density of an increment and the log-likelihood of its cell, both up to a constant.
@@ -146,24 +160,28 @@ class ProcessPrior:
 
     def _updates(self, graph: StateGraph) -> Iterator[Update]:
         *_, weight, mean = self._conjugate()
-        means = self._by_transition(graph)
+        means, c = self._by_transition(graph), self.concentration
+        c = sp.Rational(to_fraction(c)) if isinstance(c, float) else c
         for edge in graph.edges:
-            known = {_C: sp.Rational(to_fraction(self.concentration)), _Y: plain(total(graph.at_risk[edge[0]]))}
+            known = {_C: c, _Y: plain(total(graph.at_risk[edge[0]]))}
             b = Process(weight.xreplace(known))
             of_guess, of_counts = (sp.cancel(weight * mean.diff(x)).xreplace(known) / b for x in (_DA0, _DN))
-            yield Update(integral(of_guess, means[edge]), integral(of_counts, total(graph.counts[edge])), b)
+            yield Update(integral(of_guess, means[edge]), integral(of_counts, total(graph.counts[edge])), b, Process(c))
 
     def _described(self, formula: Any, words: Any) -> str:
         if isinstance(self.mean, tuple):
             return ", ".join(words(f"{key_text(edge)}: ") + formula(x) for edge, x in self.mean)
         return str(words("the graph's hazards") if self.mean is None else formula(self.mean))
 
+    def _weight(self, formula: Any) -> str:
+        return f"{c:g}" if isinstance(c := self.concentration, float) else str(formula(c))
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._described(text, str)}, concentration={self.concentration:g})"
+        return f"{type(self).__name__}({self._described(text, str)}, concentration={self._weight(text)})"
 
     def _repr_latex_(self) -> str:
-        kind = latex_text(f"{self._name} process of concentration {self.concentration:g} around ")
-        return rf"$\displaystyle {kind} {self._described(latex, latex_text)}$"
+        kind, around = latex_text(f"{self._name} process of concentration "), latex_text(" around ")
+        return rf"$\displaystyle {kind} {self._weight(latex)} {around} {self._described(latex, latex_text)}$"
 
 
 @attrs.frozen(repr=False)
@@ -180,7 +198,8 @@ class GammaProcess(ProcessPrior):
         A₀, a continuous cumulative hazard in ``t``: one for all transitions, or a mapping from each (source, target)
         to its own. By default it is the integral of each rate of the graph.
     concentration
-        c. The prior weighs as much as c subjects who are at risk at all times.
+        c, a number or a formula in ``t``. At each time the prior weighs as much as c subjects who are at risk. The
+        variance above is that for a number.
     """
 
     _name = "Gamma"
@@ -215,6 +234,9 @@ class BetaProcess(ProcessPrior):
     The likelihood is binomial, and the posterior is Beta(c dA₀ + dN, c (1 − dA₀) + Y − dN). The increments out of one
     state are jointly Dirichlet with the chance of staying, so I + dA is a stochastic matrix. As c falls to 0, the
     posterior mean becomes Aalen–Johansen for as long as someone is at risk, ties included.
+
+    The beta-Stacy prior with the mean survival S₀ and the precision k(t) has A₀ = −log S₀ and c = k S₀. For a constant
+    k that is the Dirichlet process.
 
     Parameters
     ----------

@@ -10,12 +10,16 @@ from cadlag.data.columns import Array, column_name, refuse
 from cadlag.data.history import EventHistory
 from cadlag.data.intervals import IntervalData
 from cadlag.errors import DataError
+from cadlag.models.instruments.strength import InstrumentStrength
+from cadlag.models.means import Mean
 from cadlag.models.regression.terms import Terms, require_independent
 
 
-def _times(data: Any) -> tuple[EventHistory, Array, Array]:
+def _times(data: Any, event: Any) -> tuple[EventHistory, Array, Array]:
     """A history that holds the columns, and the ends of the interval in which each event came."""
     if isinstance(data, IntervalData):
+        if event is not None:
+            raise DataError("Intervals have one kind of event, and no causes to pick from. Leave event= out.")
         return data._as_found(), *data._of_one_event()
     if not isinstance(data, EventHistory):
         raise TypeError(f"The data are an EventHistory or IntervalData, and got {type(data).__name__}. Use from_frame.")
@@ -23,11 +27,7 @@ def _times(data: Any) -> tuple[EventHistory, Array, Array]:
     if data._entry is not None:
         cure = "Those who live to enter are selected on both errors, and the model does not allow for that."
         refuse(data._entry > 0, "A subject enters late", f"{cure} Use subjects who are followed from time 0.")
-    if len(data.causes) > 1:
-        raise DataError(
-            f"The data have the causes {list(data.causes)}, and the model has one event. Recode them as one."
-        )
-    return data, data._time, np.where(data._code > 0, data._time, np.inf)
+    return data, data._time, np.where(data._code == data._cause_code(event, "N"), data._time, np.inf)
 
 
 @attrs.frozen(eq=False)
@@ -47,8 +47,8 @@ class Sample:
     scales: Array
 
     @classmethod
-    def of(cls, data: Any, exposure: str, instruments: Sequence[str], covariates: str) -> "Sample":
-        history, left, right = _times(data)
+    def of(cls, data: Any, exposure: str, instruments: Sequence[str], covariates: str, event: Any = None) -> "Sample":
+        history, left, right = _times(data, event)
         weights = np.ones(len(history)) if history._weight is None else history._weight
         kept = weights > 0
         refuse(kept & (right == 0), "An event is at time 0, which has no logarithm,", "Give it an interval (0, right].")
@@ -87,16 +87,20 @@ class Sample:
 
     def _regressed(self, y: Array, design: Array) -> tuple[Array, float]:
         """The coefficients of least squares, and the sum of the squared residuals."""
-        root = np.sqrt(self.weights)
-        coefficients = np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0]
-        return coefficients, float(self.weights @ (y - design @ coefficients) ** 2)
+        mean = Mean.of(y, design, self.weights, "linear")
+        return mean.theta, float(self.weights @ mean.residuals**2)
 
     @property
-    def strength(self) -> float:
+    def statistic(self) -> float:
         """The F statistic of the instruments, in the regression of the exposure on them and the covariates."""
         x, (whole, own) = self.second[:, 1], (self.first.shape[1], len(self.instruments))
         without, with_them = (self._regressed(x, design)[1] for design in (np.delete(self.second, 1, 1), self.first))
         return float(max(without - with_them, 0) / own / (with_them / (self.weights.sum() - whole)))
+
+    def strength(self, unit: str | None) -> InstrumentStrength:
+        """That statistic, with the slope of a single instrument in its own units."""
+        slope = self.guess[1] * self.scales[-2] / self.scales[0] if len(self.instruments) == 1 else np.nan
+        return InstrumentStrength(np.array([[0, self.weights.sum(), slope, self.statistic]]), unit)
 
     @property
     def guess(self) -> Array:
