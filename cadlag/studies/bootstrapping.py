@@ -42,7 +42,8 @@ def bootstrap(
     Parameters
     ----------
     data
-        An ``EventHistory``, or a pandas table whose rows are subjects.
+        An ``EventHistory``, ``IntervalData``, ``PanelCounts`` or ``PairedData``, or a pandas table whose rows are
+        subjects.
     cluster
         The column whose values are drawn in place of subjects. In a sample it numbers the copies.
     strata

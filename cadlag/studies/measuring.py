@@ -5,7 +5,6 @@ import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import attrs
@@ -15,12 +14,10 @@ from cadlag.data.columns import Array, widened
 from cadlag.errors import ConvergenceWarning, DataError, SimulationError
 from cadlag.expressions.process import Process
 from cadlag.expressions.typesetting import key_text
-from cadlag.models.bayesian.instruments import IVPosterior
-from cadlag.models.bayesian.multistate import MultistatePosterior
 from cadlag.models.curves import Curve, Curves
 from cadlag.models.fitting import Fit, fit
+from cadlag.models.intervals import estimates_in, with_limits
 from cadlag.models.multistate import MultistateFit
-from cadlag.models.paired.copulas import CopulaFit
 from cadlag.models.results import Estimate, spoken
 from cadlag.numeric.lowering import Path, lower
 from cadlag.replication import Key, recorded_warnings, stream
@@ -116,7 +113,7 @@ class Replication:
             whole, rng = Estimand(name), stream(self.root, (*key, 1, zlib.crc32(name.encode())))
             try:
                 with recorded_warnings() as caught:
-                    readings = dict(self._read(whole, result := _applied(estimator, data, rng)))
+                    readings = dict(self._read(whole, result := _applied(estimator, data, rng, self.level)))
                 if isinstance(result, Fit):
                     self._require_parameters(name, set(result.params.index), first=bool(raised))
                 for doubt in (x.message for x in caught if isinstance(x.message, ConvergenceWarning)):
@@ -162,9 +159,9 @@ class Replication:
                 "Give the estimator the same level."
             )
         value = math.inf if estimate._is_late else value
-        if math.isnan(low) and math.isnan(high) and self.level is not None:
-            half = NormalDist().inv_cdf((1 + self.level) / 2) * error
-            low, high = value - half, value + half
+        if math.isnan(low) and math.isnan(high) and math.isfinite(value) and self.level is not None:
+            limited = with_limits(value, error, estimate.name, self.level)
+            low, high = limited.lower, limited.upper
         return Reading(value, error, low, high)
 
     def _read_curve(self, estimand: Estimand, curve: Curve | Path) -> Iterator[tuple[Estimand, Reading]]:
@@ -179,21 +176,20 @@ class Replication:
             yield estimand._replace(time=time), Reading(*map(float, numbers))
 
     def _parts(self, result: Any) -> Any:
+        """A result names its own parts by ``_measured(level, timed)``, where ``timed`` says that curves can be read."""
+        level = self.level or 0.95
         if isinstance(result, Fit):
-            table = result.summary(self.level or 0.95).iloc[:, :4] if len(result.params) else None
-            parts = {} if table is None else {name: Estimate(*row) for name, *row in table.itertuples()}
+            parts: dict[Any, Any] = estimates_in(result.summary(level), level) if len(result.params) else {}
             wanted = result.cumulative if self.times is not None or not parts else {}
             firsts: Any = (next(iter(x.values())) if isinstance(x, Curves) else x for x in wanted.values())
             names = [x.name for x in firsts]
             pairs = zip(names, wanted.items(), strict=True)
             curves = {name if names.count(name) == 1 else f"{name} ({spoken(key)})": x for name, (key, x) in pairs}
             return (parts | curves).items()
-        if isinstance(result, IVPosterior):
-            return ((name, Estimate(*row[:4])) for name, *row in result.summary(self.level or 0.95).itertuples())
-        if isinstance(result, CopulaFit):
-            return ((name, Estimate(*row)) for name, *row in result.summary(self.level or 0.95).itertuples())
-        if isinstance(result, MultistateFit | MultistatePosterior):
+        if isinstance(result, MultistateFit):
             return result.occupation().items()
+        if hasattr(result, "_measured"):
+            return result._measured(level, self.times is not None).items()
         if isinstance(result, list | tuple | np.ndarray):
             return enumerate(result)
         if not hasattr(result, "items"):
@@ -208,17 +204,20 @@ def is_usable(reading: Reading) -> bool:
     return math.isfinite(reading.estimate) or math.isfinite(reading.p_value)
 
 
-def _applied(estimator: Any, data: Any, rng: np.random.Generator) -> Any:
+def _applied(estimator: Any, data: Any, rng: np.random.Generator, level: float | None) -> Any:
     if isinstance(estimator, Process):
         return lower(estimator)(data)
     method = getattr(estimator, "fit", None) or getattr(estimator, "test", None) or estimator
     if not callable(method):
         return fit(estimator, data)
     try:
-        seeded = "seed" in inspect.signature(method).parameters
+        accepted = inspect.signature(method).parameters
     except ValueError:  # a built-in function with no signature
-        seeded = False
-    return method(data, seed=rng) if seeded else method(data)
+        return method(data)
+    options: dict[str, Any] = {"seed": rng}
+    if method is not estimator:  # a user's function may mean something else by these names
+        options |= {"progress": False} | ({} if level is None else {"level": level})
+    return method(data, **{name: x for name, x in options.items() if name in accepted})
 
 
 def _described(error: Exception) -> str:

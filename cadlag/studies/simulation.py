@@ -56,7 +56,8 @@ def study(
     times
         When curves are read.
     level
-        The level of the intervals. A test rejects if its p-value is at most 1 − level.
+        The level of the intervals, which is passed on to a model that takes it. A test rejects if its p-value is at
+        most 1 − level.
     seed
         Fixes every sample. More replications, sizes or estimators leave the others' results as they were.
     workers
