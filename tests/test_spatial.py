@@ -303,7 +303,7 @@ def test_the_compensator_by_hand():
     process = SpaceTime(SEASON, mu, a * sp.exp(-b * lag - 200 * r**2) * 200 / sp.pi)
     found = process.compensator(pattern, Box(x=(0, 0.5)), {mu: 2, a: 3, b: 2})
     expected = 4 + 1.5 * (0.5 * (1 - math.exp(-6)) + stats.norm.cdf(2) * (1 - math.exp(-2)))
-    assert [found(4), found.count(4), found.residual(4)] == pytest.approx([expected, 2, 2 - expected])
+    assert [found(4), found.count(4), found.residual_process()(4)] == pytest.approx([expected, 2, 2 - expected])
     assert found(1) == pytest.approx(1)  # a point does not excite itself
     found = process.compensator(pattern, Ball(0.1, x=0.5, y=0.5, t=(2, 5)), {mu: 2, a: 3, b: 2})
     assert found(3) == pytest.approx(0.02 * math.pi + 1.5 * (1 - math.exp(-2)) * (math.exp(-2) - math.exp(-4)))
@@ -428,3 +428,10 @@ def test_everything_is_shown_pickled_and_drawn_with_names_as_text():
         assert displays(pickle.loads(pickle.dumps(value))) == [latex, html]
     for value in {type(value): value for value in values if hasattr(value, "plot")}.values():
         getattr(value, "plot_field", value.plot)().figure.canvas.draw()
+
+
+def test_a_void_probability_takes_a_level_and_the_repr_has_the_cells():
+    process = LogGaussianCox(LINE, -1, 1, cells=7)
+    found = process.void_probability(level=0.5, draws=200)
+    assert (found.level, found.upper - found.value) == pytest.approx((0.5, 0.67449 * found.std_error), rel=1e-5)
+    assert repr(process).endswith(", cells=7)")

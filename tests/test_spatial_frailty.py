@@ -123,7 +123,7 @@ def test_weights_and_split_rows_change_nothing():
     split = pd.concat([rows.assign(time=middle, event=0), rows.assign(entry=middle)])
     histories = read(rows.loc[rows.index.repeat(rows.w)]), read(rows, weight="w"), read(split, weight="w", id="id")
     fits = [MODEL.fit(history, params=FIXED) for history in histories]
-    maps = [residual_map(fit, draws=1).to_frame().residual.to_numpy() for fit in fits]
+    maps = [residual_map(fit, draws=19).to_frame().residual.to_numpy() for fit in fits]
     for fit, values in zip(fits[1:], maps[1:], strict=True):
         assert [*fit.params, fit.log_likelihood] == pytest.approx([*fits[0].params, fits[0].log_likelihood])
         assert values == pytest.approx(maps[0], abs=1e-5)
@@ -192,7 +192,7 @@ def test_bad_input(call, error, words):
 
 
 def test_the_map_is_its_definition():
-    found = residual_map(COX, bandwidth=0.2, draws=1).summary()
+    found = residual_map(COX, bandwidth=0.2, draws=19).summary()
     expected = COX.residuals("cox-snell").to_numpy()
     for (x, y), value in found.residual.items():
         kernel, design = (
@@ -208,7 +208,7 @@ def test_the_map_finds_a_hot_spot_that_a_field_then_explains():
     found = residual_map(models.Cox("z").fit(history), draws=199)
     assert found.p_value == found.summary().p_value.min() == 1 / 200
     assert found.summary().index[0] == pytest.approx((0.3, 0.7), abs=0.1)
-    assert residual_map(SpatialFrailty("z").fit(history), draws=1).test.statistic < found.test.statistic - 1
+    assert residual_map(SpatialFrailty("z").fit(history), draws=19).statistic < found.statistic - 1
 
 
 def test_the_p_values_are_uniform_when_cox_s_model_holds():
@@ -231,3 +231,8 @@ def test_any_fit_has_a_map(fitted):
     found, own = (residual_map(x, "area", graph=areas(), bandwidth=0.5, draws=99) for x in (fit, COX))
     assert found.p_value == 0.01
     assert np.corrcoef(found.to_frame().residual, own.to_frame().residual)[0, 1] > 0.95
+
+
+def test_a_study_reads_a_map_as_a_test():
+    study = cl.study(lambda rng, n: COX, lambda fit: residual_map(fit, draws=19), 1, 2, progress=False)
+    assert study.estimates.p_value.tolist() == [residual_map(COX, draws=19).p_value] * 2

@@ -1,7 +1,6 @@
 """What the families share: a window, formulas with parameters, and the way from those to patterns and curves."""
 
 from collections.abc import Iterator, Mapping
-from statistics import NormalDist
 from typing import Any, ClassVar
 
 import attrs
@@ -13,6 +12,7 @@ from cadlag.expressions.names import latex_text
 from cadlag.expressions.nodes import t
 from cadlag.expressions.printing import latex, text
 from cadlag.expressions.typesetting import aligned
+from cadlag.models.intervals import normal_interval, require_level
 from cadlag.models.results import Estimate
 from cadlag.numeric.distances import is_undefined, with_limit
 from cadlag.replication import require_count, root_seed
@@ -113,18 +113,25 @@ class PointProcess:
         return PointPattern._of(self.window, self._draw(self._bound(params), rng))
 
     def void_probability(
-        self, region: Region | None = None, params: Params = None, *, draws: int = 1000, seed: Seed = 0
+        self,
+        region: Region | None = None,
+        params: Params = None,
+        *,
+        level: float = 0.95,
+        draws: int = 1000,
+        seed: Seed = 0,
     ) -> Estimate:
         """P(N(B) = 0) for a region B in the window, by default all of it.
 
-        A family with no exact formula takes a mean over ``draws``, and gives its standard error and a 95% interval.
+        A family with no exact formula takes a mean over ``draws``, and gives its standard error and its interval.
         """
+        require_level(level)
         reader = self._reader(self._asked(self.window._holding(region), None, params, draws, seed))
         value, error = (x.item() for x in reader("survival", np.zeros(1)))
         if not reader.is_simulated:
             return Estimate(value, 0, value, value, name="void probability")
-        half = NormalDist().inv_cdf(0.975) * error
-        return Estimate(value, error, *np.clip([value - half, value + half], 0, 1), name="void probability", level=0.95)
+        limits = np.clip(normal_interval(np.asarray(value), np.asarray(error), level, "linear"), 0, 1)
+        return Estimate(value, error, *limits, name="void probability", level=level)
 
     def first_event(
         self,
@@ -166,6 +173,8 @@ class PointProcess:
 
     def __repr__(self) -> str:
         given = "".join(f", {field.name}={text(x)}" for field, x in self._formulas())
+        options = ((x, getattr(self, x.name)) for x in attrs.fields(type(self)) if x.kw_only and "of" not in x.metadata)
+        given += "".join(f", {x.name}={value!r}" for x, value in options if value != x.default)
         return f"{type(self).__name__}({self.window!r}{given})"
 
     def _repr_latex_(self) -> str:

@@ -1,5 +1,6 @@
 """A region's count beside its compensator, on one pattern."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -67,8 +68,11 @@ class Compensation(Tabled):
         counts = np.searchsorted(self._events, self._times(times), "right")
         return counts if np.ndim(counts) else int(counts)
 
-    def residual(self, times: Any) -> Any:
-        """N(t) − Λ(t). If the process is right, it is a martingale whose predictable variation is Λ(t)."""
+    def residual_process(self) -> Callable[[Any], Any]:
+        """N − Λ as a function of time. If the process is right, it is a martingale whose predictable variation is Λ."""
+        return self._residual
+
+    def _residual(self, times: Any) -> Any:
         return self.count(times) - self(times)
 
     def rescaled(self) -> EventHistory:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
@@ -16,7 +15,7 @@ from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.expressions.templates import shown, word
-from cadlag.models.intervals import require_level
+from cadlag.models.intervals import normal_interval, require_level
 from cadlag.models.results import Tabled
 from cadlag.processes.law import Law
 from cadlag.spatial.coordinates import Given
@@ -221,9 +220,9 @@ class FirstEvent(Tabled):
         values, errors = self._read(kind, times)
         ax = draw_paths(ax, times, np.where(np.isfinite(values), values, np.nan), label, None, {})
         if self._reader.is_simulated:
-            half = NormalDist().inv_cdf((1 + level) / 2) * errors
+            lower, upper = normal_interval(np.where(np.isfinite(values), values, np.nan), errors, level, "linear")
             colour = ax.lines[-1].get_color()
-            ax.fill_between(times, np.maximum(values - half, 0), values + half, color=colour, alpha=0.2, linewidth=0)
+            ax.fill_between(times, np.maximum(lower, 0), upper, color=colour, alpha=0.2, linewidth=0)
         ax.set(
             xlabel=self._clock, ylabel="chance of no point yet" if kind == "survival" else "hazard of the first point"
         )

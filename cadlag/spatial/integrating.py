@@ -35,8 +35,8 @@ class _TooLarge(ValueError):
 
 
 @cache
-def gauss(order: int) -> tuple[Array, Array]:
-    """The points and weights on (0, 1)."""
+def gauss_nodes(order: int) -> tuple[Array, Array]:
+    """The points and weights on (0, 1). Orders here reach thousands, where a whole ``Rule`` is too slow to build."""
     from scipy.special import roots_legendre
 
     points, weights = roots_legendre(order)
@@ -143,7 +143,7 @@ class Quadrature:
         used[0] |= not used.any()
         starts, lengths = edges[..., :-1][..., used, None], lengths[..., used, None]
         self.require_room(lengths.size * self.order)
-        (steps, shares), shape = gauss(self.order), (*edges.shape[:-1], -1)
+        (steps, shares), shape = gauss_nodes(self.order), (*edges.shape[:-1], -1)
         return (starts + lengths * steps).reshape(shape), (lengths * shares).reshape(shape)
 
 

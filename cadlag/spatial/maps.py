@@ -15,6 +15,7 @@ from cadlag.expressions.templates import shown, word
 from cadlag.models.fitting import Fit
 from cadlag.models.hypotheses import HypothesisTest, simulated
 from cadlag.models.intervals import require_level
+from cadlag.models.multipliers import require_draws
 from cadlag.models.places import (
     Areas,
     as_areas,
@@ -26,11 +27,10 @@ from cadlag.models.places import (
     require_places,
 )
 from cadlag.models.regression.base import as_names
-from cadlag.models.results import Tabled
 from cadlag.numeric.distances import r
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.rows import Rows
-from cadlag.replication import require_count, root_seed
+from cadlag.replication import root_seed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,11 +54,12 @@ def _value(formula: sp.Expr, given: dict[sp.Symbol, Any]) -> Array:
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class ResidualMap(Tabled):
-    """Smoothed martingale residuals over their standard errors. Where one is above 0, there were too many events."""
+class ResidualMap(HypothesisTest):
+    """Smoothed martingale residuals over their standard errors. Where one is above 0, there were too many events.
 
-    #: The largest size on the map, against those of maps with the subjects' residuals shuffled.
-    test: HypothesisTest
+    The ``statistic`` is the largest size on the map, and is set against those of maps with the residuals shuffled.
+    """
+
     bandwidth: float
     _at: tuple[str, ...]
     _where: Areas | list[Array]
@@ -82,11 +83,6 @@ class ResidualMap(Tabled):
             Step("standardised", Z, _STANDARDISED),
         )
         return Derivation(steps)
-
-    @property
-    def p_value(self) -> float:
-        """That of ``test``."""
-        return self.test.p_value
 
     def _table(self) -> "pd.DataFrame":
         import pandas as pd
@@ -115,7 +111,7 @@ class ResidualMap(Tabled):
     def _notes(self) -> list[str]:
         return [
             f"Standardised residuals, with the bandwidth {self.bandwidth:.4g}.",
-            self.test._sentence,
+            self._sentence,
             *self._remarks,
         ]
 
@@ -259,11 +255,24 @@ def residual_map(
 
     values, step = np.full(len(grid), np.nan), max(2_000_000 // len(places), 1)
     values[mapped] = standardised(np.arange(len(places)))
-    sizes = (min(step, draws - k) for k in range(0, require_count("draws", draws, 1), step))
+    sizes = (min(step, draws - k) for k in range(0, require_draws(draws), step))
     orders = (rng.permuted(np.tile(np.arange(len(places)), (size, 1)), axis=1) for size in sizes)
     largest = np.concatenate([abs(standardised(x)).max(axis=1) for x in orders])
     test = simulated("largest residual", np.nanmax(abs(values)), largest)
-    return ResidualMap(test, width, names, where, grid, values, largest, places, _remarks(fit))
+    return ResidualMap(
+        test.method,
+        test.statistic,
+        None,
+        test.p_value,
+        width,
+        names,
+        where,
+        grid,
+        values,
+        largest,
+        places,
+        _remarks(fit),
+    )
 
 
 def _remarks(fit: Fit) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from cadlag.expressions.names import latex_text
 from cadlag.expressions.nodes import t
 from cadlag.expressions.reading import plain
 from cadlag.spatial.coordinates import AXES, Given, Points, at, helper, joined, lag, r, value
-from cadlag.spatial.integrating import gauss
+from cadlag.spatial.integrating import gauss_nodes
 from cadlag.spatial.simplifying import Limit, separated
 
 #: What grows with t: the end of the region in time, or its radius.
@@ -71,7 +71,7 @@ class Chart:
 
     def nodes(self, given: Given, order: int) -> tuple[Points, Array]:
         """The points and weights of Gauss's rule."""
-        (steps, shares), axes, weights = gauss(order), [], np.ones(1)
+        (steps, shares), axes, weights = gauss_nodes(order), [], np.ones(1)
         for _, low, high in self.limits:
             length = value(high - low, given)
             axes.append(value(low, given) + length * steps)
