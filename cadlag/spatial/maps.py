@@ -53,7 +53,7 @@ def _value(formula: sp.Expr, given: dict[sp.Symbol, Any]) -> Array:
     return np.asarray(pointwise((formula,), given.get, {})[0])
 
 
-@attrs.frozen(eq=False, repr=False, slots=False)
+@attrs.frozen(eq=False, repr=False)
 class ResidualMap(HypothesisTest):
     """Smoothed martingale residuals over their standard errors. Where one is above 0, there were too many events.
 
