@@ -116,9 +116,8 @@ def test_scores_by_hand():
     clustered = crossed(
         cl.Law({N: cl.AtRisk(N) * mu}), cl.EventHistory.from_frame(TABLE.assign(c=TABLE.index % 30)), cluster="c"
     )
-    assert clustered.score(X * t).statistic == pytest.approx(
-        gaps.sum() / np.linalg.norm(gaps.groupby(TABLE.index % 30).sum())
-    )
+    test, sums = clustered.score(X * t), gaps.groupby(TABLE.index % 30).sum()
+    assert (test.statistic, test.p_value) == pytest.approx(tuple(stats.ttest_1samp(sums, 0)), rel=1e-4)
 
 
 def test_calibration_by_hand():
@@ -370,3 +369,47 @@ def test_positivity_is_diagnosed():
 def test_bad_input(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_few_clusters_give_hotellings_test():
+    table = TABLE.assign(c=TABLE.index % 6, high=lambda x: np.exp(x.X - x.A / 2))
+    found = crossed(Truth(), cl.EventHistory.from_frame(table), cluster="c")
+    gaps = (table.event & (table.time <= 1.5)) - table.high * table.time.clip(upper=1.5)
+    sums = gaps.groupby([table.c, table.high >= table.high.groupby(table.fold).transform("median")]).sum().unstack()
+    ratio = 6 * sums.mean() @ np.linalg.solve(sums.cov(), sums.mean()) * (6 - 2) / (2 * (6 - 1))
+    test = found.calibration(over="risk", groups=2)
+    assert (test.statistic, test.p_value) == pytest.approx((ratio, stats.f.sf(ratio, 2, 4)), rel=1e-4)
+    with pytest.raises(cl.DataError, match="6 groups needs more clusters"):
+        found.calibration(groups=6)
+    wrong = crossed(cl.Law({N: 10 * cl.AtRisk(N)}), cl.EventHistory.from_frame(table), 6, cluster="c")
+    assert (wrong.summary().p_value[["level", "by time", "by risk"]] < 0.005).all()
+    assert "rest on 6 clusters" in repr(wrong)
+    with pytest.raises(cl.DataError, match="Use fewer folds"):
+        wrong.score(refits=10)
+
+
+def test_a_fitted_curve_is_a_learner_whatever_its_name():
+    Y, law = cl.AtRisk(N), models.NelsonAalen().law
+    A = cl.integral(1 / cl.total(Y), cl.total(N))
+    expected = crossed(models.KaplanMeier().fit(HISTORY)).residuals()
+    assert crossed(models.Estimator(A, law).fit(HISTORY)).residuals().tolist() == pytest.approx(expected.tolist())
+    for form in (1 - cl.ProductIntegral(-A), cl.integral(cl.ProductIntegral(-A), t)):
+        with pytest.raises(TypeError, match="neither a survival curve"):
+            crossed(models.Estimator(form, law, name="no hazard", transform="log").fit(HISTORY))
+    smooth = cl.fit(cl.Law({N: Y * mu}), HISTORY)
+    gaps = (TABLE.event & (TABLE.time <= 1.5)) - smooth.params.item() * TABLE.time.clip(upper=1.5)
+    assert crossed(smooth.predict(kind="cumulative hazard")).residuals().tolist() == pytest.approx(gaps.tolist())
+    with pytest.raises(TypeError, match=r"Got <Curves>\.$"):
+        crossed(models.KaplanMeier().fit(HISTORY, by="A"))
+
+
+def test_scikit_refuses_weights():
+    with pytest.raises(cl.DataError, match="take no weights"):
+        models.Scikit(PoissonRegressor(), "X").fit(cl.EventHistory.from_frame(TABLE.assign(w=2), weight="w"))
+
+
+def test_a_contrast_in_a_study_takes_its_level():
+    curve = models.KaplanMeier()
+    model = models.SurvivalContrast("A", 0.5, outcome=curve, censoring=curve, propensity="X", folds=2, cells=3)
+    row = cl.study(lambda rng, n: HISTORY, model, 400, 2, level=0.8, progress=False).estimates.iloc[-1]
+    assert (row.lower, row.upper) == pytest.approx(stats.norm.interval(0.8, row.estimate, row.std_error))

@@ -15,10 +15,10 @@ from cadlag.errors import ConvergenceWarning, DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.reading import plain
 from cadlag.models.fitting import fit
-from cadlag.models.intervals import normal_interval
+from cadlag.models.intervals import with_limits
 from cadlag.models.learning.cells import holds_atom, knots_of, pieces, rates_of, snapped
 from cadlag.models.learning.folding import Folds, out_of_fold
-from cadlag.models.learning.learners import require_learner
+from cadlag.models.learning.learners import described, require_learner
 from cadlag.models.learning.pasts import at_risk_of, covariates_of, starts
 from cadlag.models.learning.propensity import propensities, require_propensity
 from cadlag.models.learning.scores import in_pieces
@@ -130,7 +130,9 @@ class SurvivalContrast:
         return ContrastFit(self, labels, np.array(values), errors, arm, chances, followed)
 
     def __repr__(self) -> str:
-        return f"SurvivalContrast({self.treatment!r}, {self.time:g}, method={self.method!r})"
+        fields = ((x, getattr(self, x.name)) for x in attrs.fields(type(self)) if x.kw_only)
+        given = (f"{x.name}={described(value)}" for x, value in fields if value != x.default)
+        return f"SurvivalContrast({self.treatment!r}, {self.time:g}, {', '.join(given)})"
 
     def _repr_latex_(self) -> str:
         return self.derivation._repr_latex_()
@@ -216,9 +218,7 @@ class ContrastFit(Tabled):
         return self.model.derivation
 
     def _estimate(self, weights: Any, name: str, level: float) -> Estimate:
-        value, error = np.asarray(weights @ self._values), np.linalg.norm(weights @ self._errors)
-        lower, upper = normal_interval(value, np.asarray(error), level, "linear")
-        return Estimate(value, error, lower, upper, name=name, level=level)
+        return with_limits(weights @ self._values, float(np.linalg.norm(weights @ self._errors)), name, level)
 
     def items(self, level: float = 0.95) -> list[tuple[str, Estimate]]:
         """The two survivals and their difference, each with its name."""
@@ -226,6 +226,9 @@ class ContrastFit(Tabled):
         return [
             (x, self._estimate(y, x, level)) for x, y in zip(names, np.array([[1, 0], [0, 1], [-1, 1]]), strict=True)
         ]
+
+    def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
+        return dict(self.items(level))
 
     def __getitem__(self, label: Any) -> Estimate:
         if label not in self._labels:
@@ -267,7 +270,10 @@ class ContrastFit(Tabled):
 
     def _notes(self) -> list[str]:
         least = (self._chances * self._followed).min()
-        return [f"{self.model!r}. The least chance of a treatment with follow-up to the time is {least:.2g}."]
+        return [
+            f"The {self.model.method} estimate at time {self.model.time:g}. The least chance of a treatment with "
+            f"follow-up to then is {least:.2g}."
+        ]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the overlap: the propensities of the subjects in each arm."""

@@ -67,7 +67,8 @@ def cross_fit(
     folds
         Their number, or a column that assigns them. They are drawn without regard to the outcomes.
     cluster
-        The column whose values stay whole in a fold. The variances are then sandwiches.
+        The column whose values stay whole in a fold. The variances are then sandwiches, and the tests allow for the
+        number of clusters.
     event
         The cause or transition whose hazard is learnt, if the data have several.
     until
@@ -222,18 +223,26 @@ class CrossFit(Tabled):
 
         (observed, gaps, variations), folds = self._sums(weight), self._folds
         by_fold = np.eye(folds.size)[folds.fold]
-        variances = np.diag(spread(gaps[:, None] * by_fold, variations[:, None] * by_fold, folds.unit))
-        table = rows_of(observed @ by_fold, gaps @ by_fold, variances, pd.RangeIndex(folds.size, name="fold"))
-        variance = variances.sum()
+        spreads = (spread(gaps[:, None], variations[:, None], folds, k) for k in (None, *range(folds.size)))
+        (variance, df), *own = ((x.item(), df) for x, df in spreads)
+        variances, dfs = np.transpose(own)
+        table = rows_of(observed @ by_fold, gaps @ by_fold, variances, dfs, pd.RangeIndex(folds.size, name="fold"))
         if refits:
-            keys: list[Key] = [(2, k) for k in range(require_count("refits", refits, 10))]
-            variance = np.var(
-                replicate(partial(self._rescored, weight), keys, folds.workers, folds.progress, delay=2), ddof=1
-            )
-        z, p_value = rows_of(observed.sum(), gaps.sum(), np.array([variance]), [0])[["z", "p_value"]].iloc[0]
-        return Calibration(
-            "score", z, None, p_value, f"{OF_THE_LEARNER if refits else OF_THE_FITS} along the weight", table
-        )
+            variance, df = self._refitted_spread(weight, require_count("refits", refits, 10))
+        z, p_value = rows_of(observed.sum(), gaps.sum(), np.array([variance]), df, [0])[["z", "p_value"]].iloc[0]
+        hypothesis = f"{OF_THE_LEARNER if refits else OF_THE_FITS} along the weight"
+        reference = f"Student's t({df})" if df < np.inf else None
+        return Calibration("score", z, None, p_value, hypothesis, table, reference, dfs)
+
+    def _refitted_spread(self, weight: Any, refits: int) -> tuple[float, float]:
+        """The score's variance, and its degrees of freedom. Drawing within the folds takes one of those from each."""
+        folds, units = self._folds, self._folds.units
+        if units.min() < 2:
+            raise DataError("A fold has one subject or cluster, so a bootstrap cannot vary it. Use fewer folds.")
+        keys: list[Key] = [(2, k) for k in range(refits)]
+        scores = replicate(partial(self._rescored, weight), keys, folds.workers, folds.progress, delay=2)
+        variance, df = float(np.var(scores, ddof=1)), int(units.sum()) - folds.size
+        return (variance, np.inf) if folds.cluster is None else (variance * units.sum() / df, df)
 
     def _rescored(self, weight: Any, key: Key) -> float:
         """The copies of a unit stay in its fold."""
@@ -245,14 +254,20 @@ class CrossFit(Tabled):
         predicted = out_of_fold(again, self.learner, self._event, self.until, self._cells)
         return float(attrs.evolve(self, folds=again, predicted=predicted)._sums(weight)[1].sum())
 
-    def calibration(self, by: str = "risk", groups: int = 5) -> Calibration:
-        """Observed against expected events in groups of ``risk``, or ``by="time"`` in stretches of time."""
+    def calibration(self, over: str = "risk", groups: int | None = None) -> Calibration:
+        """Observed against expected events in groups of ``risk``, or ``over="time"`` in stretches of time.
+
+        There must be fewer ``groups`` than clusters. By default there are five, or half as many as the clusters if
+        that is fewer.
+        """
         import pandas as pd
 
-        if by not in ("risk", "time"):
-            raise ValueError(f'by is "risk" or "time", and got {by!r}. For a covariate use score().')
+        if over not in ("risk", "time"):
+            raise ValueError(f'over is "risk" or "time", and got {over!r}. For a covariate use score().')
+        if groups is None:
+            groups = 5 if self._folds.cluster is None else min(5, int(self._folds.units.sum()) // 2)
         history, groups = self._lean, require_count("groups", groups, 1)
-        if by == "risk":
+        if over == "risk":
             order, group = history._order, np.minimum((history._columns[_RANK] + 0.5) * groups, groups - 1).astype(int)
             cells, count = (history._subjects * groups + group)[order], plain(validation.N)
             own = self._diagnostics._jumps[count], self._diagnostics._gains[count]
@@ -271,7 +286,7 @@ class CrossFit(Tabled):
             index = pd.Index([f"to {x:.4g}" for x in edges], name="stretch of time")  # type: ignore[assignment]
         kept = np.flatnonzero((observed + expected).sum(axis=0))
         return Calibration._of_parts(
-            f"calibration by {by}", observed[:, kept], expected[:, kept], self._folds.unit, index[kept]
+            f"calibration by {over}", observed[:, kept], expected[:, kept], self._folds, index[kept]
         )
 
     @cached_property
@@ -311,6 +326,8 @@ class CrossFit(Tabled):
             "Time rescaling is left out, since times are tied."
             if self._is_tied
             else "Time rescaling tests that they are the true intensity.",
+            *[f"The first four rest on {self._folds.units.sum():,} clusters, by Student's t and Hotelling's F."]
+            * (self._folds.cluster is not None),
             *["A cumulative hazard fell, and is held level there."] * any(x.fell for x in self._predicted),
         ]
 

@@ -14,10 +14,9 @@ from cadlag.data.history import EventHistory
 from cadlag.data.observations import merged
 from cadlag.data.resampling import per_unit
 from cadlag.errors import DataError
-from cadlag.models.estimator import require_history
 from cadlag.models.learning.cells import HAIR, Table, knots_of
 from cadlag.models.learning.learners import OfFit, Predictor, trained
-from cadlag.models.learning.pasts import Past, at_risk_of, covariates_of, pasts_of, starts
+from cadlag.models.learning.pasts import Past, at_risk_of, covariates_of, pasts_of, require_unweighted, starts
 from cadlag.replication import Key, recorded_warnings, replicate, stream
 
 _MOST_CELLS = 20_000_000
@@ -31,16 +30,15 @@ class Folds:
     #: For each subject, its fold and its independent unit, both numbered from 0.
     fold: Array
     unit: Array
+    #: The column of clusters, if there is one.
+    cluster: Hashable
     root: int
     workers: int | None
     progress: bool
 
     @classmethod
     def of(cls, history: Any, folds: Any, cluster: Hashable, root: int, workers: int | None, progress: bool) -> "Folds":
-        if require_history(history)._weight is not None:
-            raise DataError(
-                "Learners take no weights. Repeat the rows, and name the original row's column as cluster=."
-            )
+        require_unweighted(history)
         refuse((history._time == 0) & (history._code > 0), "An event is at time 0", "Give it a small time.")
         history = attrs.evolve(history, time=merged(history._time))
         unit = np.arange(history.n_subjects) if cluster is None else history._clusters(cluster)
@@ -56,11 +54,16 @@ class Folds:
             per_unit(unit[history._subjects], codes, f"Column {folds!r} changes within a subject or a cluster")
             if not (fold := history._per_subject(codes)).any():
                 raise DataError(f"Column {folds!r} has one value, and there must be two or more folds.")
-        return cls(history, fold, unit, root, workers, progress)
+        return cls(history, fold, unit, cluster, root, workers, progress)
 
     @property
     def size(self) -> int:
         return int(self.fold.max()) + 1
+
+    @property
+    def units(self) -> Array:
+        """The number of independent units in each fold."""
+        return np.bincount(self.fold[np.unique(self.unit, return_index=True)[1]])
 
     def rows(self, k: int) -> Array:
         return np.flatnonzero(self.fold[self.history._subjects] == k)

@@ -16,13 +16,16 @@ from cadlag.calculus.rowwise.predictors import is_row_value
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
-from cadlag.expressions.nodes import ClusterTotal, Count, CovariateValue, Hazard, Risk, Total, key_event, t
+from cadlag.expressions.equations import Solution
+from cadlag.expressions.nodes import ClusterTotal, Count, CovariateValue, Hazard, Product, Risk, Total, key_event, t
 from cadlag.expressions.process import Process
+from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import find, parts, substitute, surface
 from cadlag.models.bayesian.instruments import BayesianIV
 from cadlag.models.bayesian.multistate import BayesianMultistate, MultistatePosterior
-from cadlag.models.curves import just_before
+from cadlag.models.curves import Curve
 from cadlag.models.fitting import Fit, fit
+from cadlag.models.hidden.curves import HiddenCurve
 from cadlag.models.instruments.base import Instrumented
 from cadlag.models.learning.pasts import Past, only
 from cadlag.models.lowered import LoweredCurve
@@ -33,6 +36,7 @@ from cadlag.models.regression.fine_gray import FineGray
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.regression.landmark import Landmark
 from cadlag.models.rowwise.comparisons import Comparisons
+from cadlag.models.smoothing import Smoothed
 from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.rows import Rows
@@ -41,6 +45,13 @@ from cadlag.processes.law import Law, integrals
 
 #: From the pasts of some subjects and some times, to −log of each one's chance of no event by each time.
 Predictor = Callable[[Past, Array], Array]
+#: Fits that are learners as they stand.
+_FITTED = Fit | Curve | MultistateFit | MultistatePosterior
+
+
+def described(learner: Any) -> str:
+    """Its repr, unless that is a table."""
+    return f"<{type(learner).__name__}>" if "\n" in (words := repr(learner)) else words
 
 
 def require_learner(learner: Any) -> Any:
@@ -52,11 +63,11 @@ def require_learner(learner: Any) -> Any:
         getattr(learner, "model", learner), FineGray | Landmark | WeiLinWeissfeld | Instrumented | BayesianIV
     ):
         raise TypeError(f"{type(learner).__name__} does not model the intensity of these events. Use Cox, or a Law.")
-    known = isinstance(learner, Law) or any(hasattr(learner, x) for x in ("fit", "law", "cumulative_hazard"))
+    known = isinstance(learner, Law | _FITTED) or any(hasattr(learner, x) for x in ("fit", "law", "cumulative_hazard"))
     if isinstance(learner, type) or not known:
         raise TypeError(
-            "A learner is a Law, a model, a fit, or an object whose fit(history) returns one with "
-            f"cumulative_hazard(past, times). Got {learner!r}."
+            "A learner is a Law, a model, a fit, one curve, or an object whose fit(history) returns one with "
+            f"cumulative_hazard(past, times). Got {described(learner)}."
         )
     return learner
 
@@ -69,13 +80,13 @@ def trained(learner: Any, history: EventHistory, event: Any, seed: int) -> Predi
         has_own_event = hasattr(learner, "law") and any(key_event(x.key) for x in _counts(learner.law))
         options = {"seed": seed, "progress": False} if isinstance(learner, BayesianMultistate) else {}
         found = learner.fit(history if has_own_event else only(history, event), **options)
-    elif isinstance(learner, Fit) or hasattr(learner, "cumulative_hazard"):
+    elif isinstance(learner, _FITTED) or hasattr(learner, "cumulative_hazard"):
         found = learner
     else:
         has_own_event = any(key_event(x.key) for x in _counts(as_law(learner))) or len(_counts(as_law(learner))) > 1
         found = fit(learner, history if has_own_event else only(history, event))
-    if isinstance(found, LoweredCurve):
-        return partial(_of_curve, found)
+    if isinstance(found, Curve):
+        return partial(_of_curve, found, _is_survival(found))
     if isinstance(found, MultistateFit | MultistatePosterior):
         return _of_states(found)
     if isinstance(found, Fit):
@@ -107,15 +118,39 @@ def _minus_log(survival: Array) -> Array:
     return np.asarray(-np.log(np.maximum(survival, 1e-12)))
 
 
-def _of_curve(curve: LoweredCurve, past: Past, times: Array) -> Array:
-    if curve(-1) == 1:
-        values = _minus_log(curve(times))
-    elif "hazard" in curve.estimator.name:
-        jumps = curve._step_times
-        factors = np.maximum(1 - curve(jumps) + curve(just_before(jumps)), 0)
-        values = _minus_log(np.append(1, factors.cumprod())[np.searchsorted(jumps, times, "right")])
+def _step_times(curve: Curve) -> Array:
+    if isinstance(curve, HiddenCurve):
+        return np.unique(curve._steps.right)
+    return np.unique(curve._step_times if isinstance(curve, LoweredCurve) else curve._listed_times)
+
+
+def _is_survival(curve: Curve) -> bool:
+    """True if it falls from 1, and False for a cumulative hazard, which rises from 0 and is no chance."""
+    if not isinstance(curve, Smoothed):
+        times = _step_times(curve)
+        values = curve(np.union1d(times[np.isfinite(times)], [-1, curve._end]))
+        # An incidence or a time in a state rises from 0 too. It holds a product integral, and not as −log S does.
+        form = plain(curve.estimator.expression) if isinstance(curve, LoweredCurve) else sp.S.Zero
+        is_chance = curve._is_share or (bool(parts(form, (Product, Solution))) and not form.has(sp.log))
+        if values[0] == 1 and (np.diff(values) < 1e-10).all():
+            return True
+        if values[0] == 0 and (np.diff(values) > -1e-10).all() and not is_chance:
+            return False
+    raise TypeError(
+        f"A curve of the {curve.name} is neither a survival curve, which falls from 1, nor a cumulative hazard, which "
+        "rises from 0 and is no chance. Give one of those as the learner."
+    )
+
+
+def _of_curve(curve: Curve, is_survival: bool, past: Past, times: Array) -> Array:
+    read = times if isinstance(curve, LoweredCurve) else np.minimum(times, curve._end)
+    if is_survival:
+        values = _minus_log(curve(read))
     else:
-        raise TypeError(f"A curve of the {curve.estimator.name} is neither a survival curve nor a cumulative hazard.")
+        jumps = (jumps := _step_times(curve))[jumps <= read.max()]
+        atoms, taken = curve(jumps) - curve.left(jumps), np.searchsorted(jumps, read, "right")
+        smooth = curve(read) - np.append(0, atoms.cumsum())[taken]
+        values = smooth + _minus_log(np.append(1, np.maximum(1 - atoms, 0).cumprod())[taken])
     return np.broadcast_to(values, (len(past), len(times)))
 
 

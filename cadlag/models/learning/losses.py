@@ -23,13 +23,38 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_FAILED, _RISK, _WEIGHT = (sp.Dummy(name, dummy_index=983, nonnegative=True) for name in "Dpw")
-_LOSSES = {
-    "brier": (_FAILED - _RISK) ** 2,
-    "log_loss": -_FAILED * sp.log(_RISK) - (1 - _FAILED) * sp.log(1 - _RISK),
+_FAILED, _RISK, _WEIGHT, _KNOWN, _FOLLOWED, _BELOW, _SHARE = (
+    sp.Dummy(name, dummy_index=983, nonnegative=True) for name in "DpwKĜBα"
+)
+_WEIGHING = _KNOWN / _FOLLOWED
+#: Each measure is the mean of a term, with some weights.
+_MEASURES = {
+    "brier": ((_FAILED - _RISK) ** 2, _WEIGHT),
+    "log_loss": (-_FAILED * sp.log(_RISK) - (1 - _FAILED) * sp.log(1 - _RISK), _WEIGHT),
+    "concordance": (_BELOW, _WEIGHT * _FAILED),
 }
+_MEANS = {name: Total(weight * x) / Total(weight) for name, (x, weight) in _MEASURES.items()}
+#: The weight that may lie at or beyond a conformal limit. The second term stands for the new subject.
+_ALLOWED = _SHARE * (Total(_WEIGHT) + Total(_WEIGHT**2) / Total(_WEIGHT))
 #: A predicted chance is kept this far from 0 and 1, and a chance of being followed is warned of below this.
 _CERTAIN, _RARE = 1e-6, 0.02
+
+
+def _value(formula: sp.Expr, given: dict[Any, Any]) -> Any:
+    """A formula in the subjects' values, with its totals over them."""
+
+    def leaf(x: sp.Expr) -> Any:
+        return np.sum(_value(x.args[0], given)) if isinstance(x, Total) else given[x]
+
+    return pointwise((formula,), leaf, {})[0]
+
+
+def _weight_steps(end: str) -> tuple[Step, ...]:
+    return (
+        Step("outcome", _KNOWN, word("1{known}")),
+        Step("chance of being followed", _FOLLOWED, word(f"Ĝ(min(T−, {end}))")),
+        Step("weight", _WEIGHT, _WEIGHING),
+    )
 
 
 def censoring_weights(is_known: Array, lost: Array) -> Array:
@@ -39,25 +64,23 @@ def censoring_weights(is_known: Array, lost: Array) -> Array:
             f"A subject had the chance {least:.2g} of being followed so long, and stands in for over {1 / _RARE:g}."
         )
         warnings.warn(f"{message} Take an earlier time, or a simpler model of censoring.", stacklevel=4)
-    return np.where(is_known, np.exp(np.minimum(lost, 30)), 0)
+    return np.asarray(_value(_WEIGHING, {_KNOWN: 1.0 * is_known, _FOLLOWED: np.exp(-np.minimum(lost, 30))}))
 
 
 def weighted_losses(failed: Array, risk: Array, weights: Array, unit: Array) -> dict[str, float]:
     """Each is a ratio of weighted sums. Its standard error takes the predictions and the weights as given."""
-    values = {_FAILED: 1.0 * failed, _RISK: np.clip(risk, _CERTAIN, 1 - _CERTAIN)}
-    found, whole = {}, weights.sum() or np.nan
-    for name, own in zip(_LOSSES, pointwise(tuple(_LOSSES.values()), values.__getitem__, {}), strict=True):
-        found[name] = mean = weights @ own / whole
-        found[f"{name}_std_error"] = np.linalg.norm(np.bincount(unit, weights * (own - mean))) / whole
     cases, controls = (weights * x / (weights @ x or np.nan) for x in (failed, ~failed))
     rank = np.unique(risk.round(12), return_inverse=True)[1]
     below, above = ((x.cumsum() - x / 2)[rank] for x in (np.bincount(rank, y) for y in (controls, cases)))
-    found["concordance"] = mean = cases @ below
-    each = cases * (below - mean) + controls * (1 - above - mean)
-    return {
-        name: float(x)
-        for name, x in (found | {"concordance_std_error": np.linalg.norm(np.bincount(unit, each))}).items()
-    }
+    given = {_FAILED: 1.0 * failed, _RISK: np.clip(risk, _CERTAIN, 1 - _CERTAIN), _WEIGHT: weights, _BELOW: below}
+    found = {}
+    for name, (term, weight) in _MEASURES.items():
+        found[name] = mean = float(_value(_MEANS[name], given))
+        each = _value(weight / Total(weight), given) * (_value(term, given) - mean)
+        if term == _BELOW:  # the survivors move B
+            each += controls * (1 - above - mean)
+        found[f"{name}_std_error"] = float(np.linalg.norm(np.bincount(unit, each)))
+    return found
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -73,11 +96,12 @@ class Losses(Tabled):
 
     @property
     def derivation(self) -> Derivation:
-        """The weight and the losses."""
-        weight = Step("weight", _WEIGHT, word("1{outcome known}") / word("Ĝ(min(T−, t))"))
-        return Derivation(
-            (weight, *(Step(name, word("loss"), Total(_WEIGHT * x) / Total(_WEIGHT)) for name, x in _LOSSES.items()))
-        )
+        """The weight and the measures. D is 1 for an event by the time, and p is its predicted chance."""
+        survivors = _WEIGHT * (1 - _FAILED)
+        below = Total(survivors * word("(1{p < q} + 1{p = q}/2)")) / Total(survivors)
+        *losses, concordance = (Step(name, word(name.replace("_", " ")), x) for name, x in _MEANS.items())
+        share = Step("share of the survivors below a subject's own risk q", _BELOW, below)
+        return Derivation((*_weight_steps("t"), *losses, share, concordance))
 
     def summary(self) -> "pd.DataFrame":
         """A row for each time."""
@@ -104,7 +128,7 @@ def threshold(scores: Array, weights: Array, share: float) -> float:
     """The largest score with at most this share of the weight below it, where a new subject adds the mean weight."""
     order = np.argsort(scores[weights > 0], kind="stable")
     scores, weights = scores[weights > 0][order], weights[weights > 0][order]
-    count = np.searchsorted(weights.cumsum(), share * (weights.sum() + weights @ weights / weights.sum()), "right")
+    count = np.searchsorted(weights.cumsum(), _value(_ALLOWED, {_WEIGHT: weights, _SHARE: share}), "right")
     return float(scores[count - 1]) if count else -np.inf
 
 
@@ -126,14 +150,12 @@ class ConformalBounds(Tabled):
     @property
     def derivation(self) -> Derivation:
         """The steps from the score to the limits."""
-        score, cut = word("V"), word("c")
+        score, cut, beyond = word("V"), word("c"), word("1{V at or beyond c}")
         return Derivation(
             (
                 Step("score, out of fold", score, word("Λ̂(min(T, τ))")),
-                Step("weight", _WEIGHT, word("1{outcome known}") / word("Ĝ(min(T−, τ))")),
-                Step(
-                    "for each limit's share α", Total(_WEIGHT * word("1{V beyond c}")) / Total(_WEIGHT), word("α"), "≤"
-                ),
+                *_weight_steps("τ"),
+                Step("the innermost score c, for each limit's share α", Total(_WEIGHT * beyond), _ALLOWED, "≤"),
                 Step("limit", word("T(c)"), shown("at", shown("inverse", word("Λ̂")), cut)),
             )
         )

@@ -9,6 +9,8 @@ import numpy as np
 
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
+from cadlag.errors import DataError
+from cadlag.models.estimator import require_history
 from cadlag.models.results import Tabled
 
 if TYPE_CHECKING:
@@ -44,6 +46,11 @@ def at_risk_of(history: EventHistory, event: Any) -> tuple[Array, Array]:
         return np.ones(len(history), dtype=bool), is_event
     source = (event if isinstance(event, tuple) else history.causes[0])[0]
     return history._source == history.states.index(source), is_event
+
+
+def require_unweighted(history: Any) -> None:
+    if require_history(history)._weight is not None:
+        raise DataError("Learners take no weights. Repeat the rows, and name the original row's column as cluster=.")
 
 
 def only(history: EventHistory, event: Any) -> EventHistory:

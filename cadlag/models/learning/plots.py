@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.special import stdtrit
 
 from cadlag.calculus.validation import N
 from cadlag.data.columns import Array
@@ -20,11 +21,11 @@ if TYPE_CHECKING:
     from cadlag.models.learning.crossfit import CrossFit
 
 
-def plot_parts(parts: "pd.DataFrame", is_score: bool, ax: Axes | None) -> Axes:
+def plot_parts(parts: "pd.DataFrame", is_score: bool, df: Any, ax: Axes | None) -> Axes:
     ax, places = axes(ax, 5.2, 3.6), np.arange(len(parts))
     value, error = (parts["z"], 1) if is_score else (parts[x] / parts["expected"] for x in ("observed", "std_error"))
     ax.axhline(1 - is_score, **GUIDE)
-    ax.errorbar(places, value, 1.96 * np.nan_to_num(error), fmt="o", color=COLOURS[0])
+    ax.errorbar(places, value, np.nan_to_num(stdtrit(df, 0.975) * error), fmt="o", color=COLOURS[0])
     ax.set_xticks(places, map(str, parts.index))
     ax.set(xlabel=parts.index.name, ylabel="z" if is_score else "observed over expected", xlim=(-0.5, len(parts) - 0.5))
     return ax

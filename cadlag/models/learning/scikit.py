@@ -10,7 +10,7 @@ from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.names import latex_text
 from cadlag.models.learning.cells import knots_of, pieces
-from cadlag.models.learning.pasts import Past, so_far, starts
+from cadlag.models.learning.pasts import Past, require_unweighted, so_far, starts
 from cadlag.models.regression.base import as_formula
 from cadlag.models.regression.terms import Terms
 from cadlag.replication import require_count
@@ -62,7 +62,8 @@ class Scikit:
         return attrs.evolve(self, estimator=self._clone().set_params(**dict.fromkeys(free, seed % 2**32)))
 
     def fit(self, history: EventHistory) -> Any:
-        """An object with ``cumulative_hazard(past, times)``."""
+        """An object with ``cumulative_hazard(past, times)``. The data have no weights."""
+        require_unweighted(history)
         terms = Terms.learnt(self.formula, history, absorbed=True)[0]
         for name in (name for name in terms.variables if name in history._outcomes):
             raise DataError(f"Column {name!r} says when or how a row ends, so it is no covariate.")
@@ -92,7 +93,8 @@ class Scikit:
         return _OfCells(terms, self._clone().fit(rows, target, **{f"{step}sample_weight": weights}), knots, unit)
 
     def __repr__(self) -> str:
-        return f"Scikit({type(self.estimator).__name__}, {self.formula!r})"
+        cells = f", cells={self.cells}" * (self.cells != attrs.fields(Scikit).cells.default)
+        return f"Scikit({' '.join(repr(self.estimator).split())}, {self.formula!r}{cells})"
 
     def _repr_latex_(self) -> str:
         return f"${latex_text(repr(self))}$"
