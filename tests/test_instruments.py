@@ -8,11 +8,11 @@ import warnings
 from fractions import Fraction
 
 import attrs
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
+from matplotlib.figure import Figure
 from references import FOLDER
 from scipy.optimize import brentq
 from shown_instruments import instrument_objects
@@ -388,6 +388,6 @@ def test_names_stay_text_and_everything_can_be_drawn_and_pickled():
         assert r"\evil" not in cl.latex(value)
         assert repr(pickle.loads(pickle.dumps(value))) == repr(value)
         if hasattr(value, "plot"):
-            ax = mpl.figure.Figure().subplots()
+            ax = Figure().subplots()
             assert value.plot(ax=ax) is ax
             ax.figure.draw_without_rendering()
