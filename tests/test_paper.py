@@ -149,7 +149,7 @@ def test_no_row_is_passed_over_and_every_study_is_named():
 def test_a_false_row_is_found(right, wrong, fault):
     page = (
         "| Item | Call | Check |\n| --- | --- | --- |\n"
-        '| [x](zoo.md) | `Curve.band(kind=)`, `Fit.plot_check("arjas")` | '
+        '| [x](zoo.md) | `LoweredCurve.band(kind=)`, `Fit.plot_check("arjas")` | '
         "proved: “Greenwood”<br>direct: `bands::any_weight`<br>Monte Carlo: `laws.py`, `paper.py six_states` |\n"
     )
     assert list(faults(page.replace(right, wrong))) == [fault]

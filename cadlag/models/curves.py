@@ -93,8 +93,8 @@ class Curve(Tabled):
         _, _, lower, upper = self._with_limits(times, level, scale)
         return unwrapped(lower), unwrapped(upper)
 
-    def band(self, times: Any = None, *, window: tuple[float, float] | None = None, level: float = 0.95) -> Band:
-        """Limits that hold the whole curve over a window at once."""
+    def band(self, times: Any = None, *_: Any, **options: Any) -> Band:
+        """Limits that hold the whole curve over a ``window`` at once, at a ``level``. Each kind lists its options."""
         raise CannotDerive(
             f"No simultaneous band is known for this {self.name}, whose error has no Gaussian limit as a process. Use "
             "interval(), or a parametric model."

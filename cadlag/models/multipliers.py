@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from cadlag.data.columns import Array
-from cadlag.replication import Seed, root_seed
 
 _BATCH_SIZE = 1 << 21
 
@@ -14,10 +13,6 @@ def require_draws(draws: int) -> int:
     if not isinstance(draws, int | np.integer) or not 19 <= draws <= 1_000_000:
         raise ValueError(f"draws is a whole number from 19 to 1,000,000, and got {draws!r}.")
     return draws
-
-
-def generator(seed: Seed) -> np.random.Generator:
-    return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(root_seed(seed))
 
 
 def multiplied(parts: Array, draws: int, rng: np.random.Generator) -> Iterator[Array]:

@@ -27,7 +27,7 @@ from cadlag.models.instruments.strength import InstrumentStrength
 from cadlag.models.instruments.two_stage import TwoStages
 from cadlag.models.intervals import with_limits
 from cadlag.models.lowered import LoweredCurve
-from cadlag.models.multipliers import generator, normal_draws, require_draws
+from cadlag.models.multipliers import normal_draws, require_draws
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Baselines, Errors, thinned
 from cadlag.models.predicting.formulas import Running
@@ -38,7 +38,7 @@ from cadlag.models.solving import Problem
 from cadlag.numeric.binding import Values
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate
-from cadlag.replication import Seed
+from cadlag.replication import Seed, generator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

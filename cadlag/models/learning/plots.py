@@ -35,7 +35,8 @@ def plot_residual(fit: "CrossFit", ax: Axes) -> Axes:
     ax, times = axes(ax), np.linspace(0, fit.until, 200)
     events, residual = lower(total(N))(fit._lean)(times), fit.residual_process()(times)
     reach = 1.96 * np.sqrt(np.maximum(events - residual, 0))
-    ax.fill_between(times, -reach, reach, color="0.9", linewidth=0)
+    if fit._folds.cluster is None:  # the band is that of independent subjects
+        ax.fill_between(times, -reach, reach, color="0.9", linewidth=0)
     ax.axhline(0, **GUIDE)
     ax.plot(times, residual, color=COLOURS[0])
     ax.set(xlabel=time_label(fit._lean.unit), ylabel="observed less expected events")

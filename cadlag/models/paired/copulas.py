@@ -24,7 +24,6 @@ from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.hypotheses import place_of
 from cadlag.models.intervals import correlation_interval, estimates_in, normal_interval
 from cadlag.models.maximising import Point, search
-from cadlag.models.multipliers import generator
 from cadlag.models.paired.estimating import Bounds, Concordance, Likelihood
 from cadlag.models.paired.kendall import pairs_of
 from cadlag.models.paired.margins import FittedMargins, Margins
@@ -33,7 +32,7 @@ from cadlag.models.results import Estimate, Tabled
 from cadlag.models.survival import KaplanMeier
 from cadlag.numeric.copulas import Evaluated
 from cadlag.numeric.surfaces import as_points
-from cadlag.replication import require_count
+from cadlag.replication import generator, require_count
 
 if TYPE_CHECKING:
     import pandas as pd

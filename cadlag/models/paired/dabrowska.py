@@ -19,12 +19,13 @@ from cadlag.expressions.structure import parts
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.curves import round_times
 from cadlag.models.intervals import Transform, limits_around, normal_interval, require_level, require_transform
-from cadlag.models.multipliers import generator, largest, require_draws
+from cadlag.models.multipliers import largest, require_draws
 from cadlag.models.predicting.errors import TABLE_SIZE, thinned
 from cadlag.models.results import Tabled
 from cadlag.numeric.surfaces import Sheet, as_points
 from cadlag.processes.operations import total
 from cadlag.processes.pairs import Pair
+from cadlag.replication import generator
 
 if TYPE_CHECKING:
     import pandas as pd

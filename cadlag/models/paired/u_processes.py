@@ -19,11 +19,11 @@ from cadlag.expressions.structure import is_random, ordered
 from cadlag.expressions.templates import shown, word
 from cadlag.models.hypotheses import HypothesisTest, simulated
 from cadlag.models.intervals import estimates_in, limits_around, normal_interval, require_level
-from cadlag.models.multipliers import generator, largest, multiplied, require_draws
+from cadlag.models.multipliers import largest, multiplied, require_draws
 from cadlag.models.results import Tabled
 from cadlag.numeric.pairwise import hoeffding, row_sums
 from cadlag.numeric.rowwise.pointwise import pointwise
-from cadlag.replication import Seed
+from cadlag.replication import Seed, generator
 
 if TYPE_CHECKING:
     import pandas as pd
