@@ -13,6 +13,7 @@ from cadlag.models.influence import subject_weights
 from cadlag.models.intervals import Transform, limits_around, require_level, require_transform
 from cadlag.models.multipliers import require_draws
 from cadlag.models.results import Tabled
+from cadlag.models.windows import require_window, thinned
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +72,7 @@ class Band(Tabled):
 
     def _displayed(self) -> "pd.DataFrame":
         table = self.summary()
-        return table.iloc[np.unique(np.linspace(0, len(table) - 1, min(len(table), _ROWS_SHOWN)).round().astype(int))]
+        return table.iloc[np.asarray(thinned(np.arange(len(table)), _ROWS_SHOWN))]
 
     def _notes(self) -> list[str]:
         return [
@@ -91,9 +92,9 @@ def band_for(
 ) -> Band:
     times = curve._events._atoms(exact=False)[0] if times is None else widened(times)
     if window is None:
-        window = (float(times.min()), float(times.max())) if times.size else (0, curve._end)
-    if np.shape(window) != (2,) or not 0 <= window[0] <= window[1]:
-        raise ValueError(f"The window is a pair of times (start, end), with 0 <= start <= end. Got {window!r}.")
+        window = (max(float(times.min()), 0), max(float(times.max()), 0)) if times.size else (0, curve._end)
+    else:
+        window = require_window(window)
     jumps = curve._events._atoms(exact=False)[0]
     end = min(window[1], max(curve._end, window[0]))
     grid = np.unique([window[0], *jumps[(jumps > window[0]) & (jumps < end)], end])

@@ -16,6 +16,7 @@ from cadlag.calculus.semiparametric import Ties
 from cadlag.data.columns import Array, column_name
 from cadlag.data.history import EventHistory
 from cadlag.data.intervals import IntervalData
+from cadlag.data.rows import factor_of
 from cadlag.errors import ConvergenceWarning
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import CovariateValue
@@ -33,7 +34,7 @@ from cadlag.models.maximising import inverted
 from cadlag.models.posing import pose, ties_remarks
 from cadlag.models.predicting import quantities
 from cadlag.models.predicting.errors import Errors
-from cadlag.models.predicting.subjects import Subject, as_table, factor_of, subjects_of
+from cadlag.models.predicting.subjects import Subject, as_table, subjects_of
 from cadlag.models.restricting import test_restriction
 from cadlag.models.results import Tabled, spoken
 from cadlag.models.solving import Problem

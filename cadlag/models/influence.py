@@ -16,6 +16,7 @@ from cadlag.expressions.equations import Solution
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_subject_level, parts
 from cadlag.models.multipliers import multiplied
+from cadlag.models.windows import thinned
 from cadlag.numeric.lowering import Path
 from cadlag.processes.primitives import Covariate
 
@@ -114,7 +115,7 @@ class Influence:
         history, size = self._history, self._history.n_subjects
         is_slow = self._own is None or (size > draws and any(map(is_subject_level, parts(self._own._expr, Solution))))
         if self.given is not None or not (is_slow or size * len(times) > _TABLE_SIZE):
-            kept = np.unique(np.linspace(0, len(times) - 1, min(len(times), max(_TABLE_SIZE // size, 50))).astype(int))
+            kept = thinned(np.arange(len(times)), max(_TABLE_SIZE // size, 50))
             table = np.hstack(list(self._blocks(times[kept]))) / scale[kept]
             return np.concatenate([abs(batch).max(axis=1) for batch in multiplied(table, draws, rng)])
         weights, slopes = subject_weights(history), self._through_parameters(times)

@@ -11,6 +11,7 @@ from cadlag.data.columns import Array, widened
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.models.curves import Curve
+from cadlag.models.windows import require_window
 
 if TYPE_CHECKING:
     from cadlag.models.lowered import LoweredCurve
@@ -122,9 +123,10 @@ def smoothed(curve: "LoweredCurve", bandwidth: float | None, kernel: Kernel, win
         window = times[max(int(np.argmax(at_risk > 0)) - 1, 0)], times[enough[-1]]
         if window[0] >= window[1]:
             raise DataError("Too few are at risk after time 0 for a slope to be estimated. Read the curve itself.")
-    if np.shape(window) != (2,) or not 0 <= window[0] < window[1] < np.inf:
-        raise ValueError(f"The window is a pair of times (start, end), with 0 <= start < end. Got {window!r}.")
-    span = float(window[0]), float(window[1])
+    start, end = require_window(window)
+    span = float(start), curve._end if end == np.inf else float(end)
+    if span[0] >= span[1]:
+        raise DataError(f"Follow-up ends at {curve._end:g}, before the window {window!r} starts. Start it earlier.")
     bandwidth = _cross_validated(curve, kernel, span, corrected) if bandwidth is None else bandwidth
     if not 0 < bandwidth < np.inf:
         raise ValueError(f"The bandwidth is a length of time above 0, or None to choose one. Got {bandwidth!r}.")

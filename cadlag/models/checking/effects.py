@@ -14,9 +14,10 @@ from cadlag.models.curves import Curves
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import inverted
 from cadlag.models.multipliers import normal_draws, require_draws
-from cadlag.models.predicting.errors import Errors, Gradients, thinned
+from cadlag.models.predicting.errors import Errors, Gradients
 from cadlag.models.rowwise.atoms import BlockAtoms
 from cadlag.models.rowwise.comparisons import Comparisons
+from cadlag.models.windows import require_window, thinned
 
 #: By default a constant effect is tested while at least this share of the most are at risk.
 _SHARE_AT_RISK = 0.1
@@ -67,8 +68,7 @@ def _draw(terms: dict[Any, list[Any]], curves: dict[Any, Any], term: Any, ax: An
 def constant_effect(errors: Errors, curves: dict[Any, Any], window: Any, draws: int, seed: Any) -> TermTests:
     from cadlag.models.checking.plots import plot_paths
 
-    if window is not None and not (np.shape(window) == (2,) and 0 <= window[0] < window[1] < np.inf):
-        raise ValueError(f"The window is a pair of times (start, end), with 0 <= start < end. Got {window!r}.")
+    window = None if window is None else require_window(window)
     rng, tests, drawn, method = np.random.default_rng(seed), {}, {}, "constant effect"
     for name in (name for name in curves if name in added(errors)):
         strata = curves[name].values() if isinstance(curves[name], Curves) else [curves[name]]

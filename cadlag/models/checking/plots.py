@@ -17,10 +17,11 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parameters, parts
 from cadlag.figures import COLOURS, GUIDE, axes, legend, line_styles, time_label
 from cadlag.models.checking.residuals import compared, of_events
-from cadlag.models.predicting.errors import Errors, thinned
+from cadlag.models.predicting.errors import Errors
 from cadlag.models.predicting.subjects import stratum_label
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.survival import NelsonAalen
+from cadlag.models.windows import thinned
 from cadlag.numeric.rowwise.contraction import step
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate

@@ -12,10 +12,11 @@ from cadlag.models.checking.residuals import compared, of_events
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import spectrum
 from cadlag.models.multipliers import equivalent_parts, normal_draws, require_draws
-from cadlag.models.predicting.errors import Errors, thinned
+from cadlag.models.predicting.errors import Errors
 from cadlag.models.rowwise.blocks import Block, grouped
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.survival import NelsonAalen
+from cadlag.models.windows import thinned
 
 Statistic = Literal["supremum", "cramer-von-mises"]
 

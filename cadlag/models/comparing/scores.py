@@ -20,6 +20,7 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parts
 from cadlag.models.hypotheses import HypothesisTest, chi_squared
 from cadlag.models.influence import Influence, independent_parts
+from cadlag.models.windows import require_window
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import Path, lower
 from cadlag.processes.primitives import Covariate
@@ -231,7 +232,5 @@ def within(window: Any) -> sp.Expr:
     """The indicator of start < t <= end, or 1 for no window."""
     if window is None:
         return sp.S.One
-    if np.shape(window) != (2,) or not 0 <= window[0] < window[1]:
-        raise ValueError(f"The window is a pair of times (start, end), with 0 <= start < end. Got {window!r}.")
-    start, end = window
+    start, end = require_window(window)
     return plain(Process(t > start if start > 0 else 1) * Process(t <= end if end < np.inf else 1))

@@ -26,12 +26,13 @@ from cadlag.models.instruments.two_stage import TwoStages
 from cadlag.models.lowered import LoweredCurve
 from cadlag.models.multipliers import normal_draws, require_draws
 from cadlag.models.predicting.curves import Followed, Predicted
-from cadlag.models.predicting.errors import Baselines, Errors, thinned
+from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Running
 from cadlag.models.regression.additive import AalenAdditive
 from cadlag.models.regression.base import require_option
 from cadlag.models.results import Estimate
 from cadlag.models.solving import Problem
+from cadlag.models.windows import thinned
 from cadlag.numeric.binding import Values
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate

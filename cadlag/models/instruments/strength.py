@@ -8,8 +8,8 @@ import numpy as np
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array
 from cadlag.models.instruments.cohorts import Cohort
-from cadlag.models.predicting.errors import thinned
 from cadlag.models.results import Tabled
+from cadlag.models.windows import thinned
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from cadlag.calculus.validation import N
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.figures import COLOURS, GUIDE, axes, legend, legend_above, time_label
-from cadlag.models.predicting.errors import thinned
+from cadlag.models.windows import thinned
 from cadlag.numeric.lowering import lower
 from cadlag.processes.operations import total
 

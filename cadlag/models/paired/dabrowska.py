@@ -20,8 +20,9 @@ from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.curves import round_times
 from cadlag.models.intervals import Transform, limits_around, normal_interval, require_level, require_transform
 from cadlag.models.multipliers import multiplied
-from cadlag.models.predicting.errors import TABLE_SIZE, thinned
+from cadlag.models.predicting.errors import TABLE_SIZE
 from cadlag.models.results import Tabled
+from cadlag.models.windows import thinned
 from cadlag.numeric.surfaces import Sheet, as_points
 from cadlag.processes.operations import total
 from cadlag.processes.pairs import Pair

@@ -11,9 +11,9 @@ from cadlag.data.columns import Array, as_codes, pick
 from cadlag.data.history import EventHistory
 from cadlag.data.partitions import Partitioned
 from cadlag.data.risk_tables import Lines, RiskTable, stacked
+from cadlag.data.rows import counted_rows, row_shares
 from cadlag.errors import DataError
 from cadlag.models.partitioned.comparisons import Source
-from cadlag.models.predicting.subjects import counted_rows, row_shares
 from cadlag.models.regression.terms import Terms, require_independent
 
 #: More than a factor may have.

@@ -21,9 +21,10 @@ from cadlag.models.estimator import Estimator
 from cadlag.models.intervals import Transform
 from cadlag.models.lowered import LoweredCurve
 from cadlag.models.multipliers import normal_draws
-from cadlag.models.predicting.errors import Errors, Quantity, thinned
+from cadlag.models.predicting.errors import Errors, Quantity
 from cadlag.models.predicting.formulas import Summed
 from cadlag.models.results import Estimate, quantile_name
+from cadlag.models.windows import thinned
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import Path
 

@@ -139,8 +139,3 @@ class Errors:
         blocks = np.array_split(times, 1 + len(times) // min(self.most_columns, 256))
         found = (self._factors(self.gradients(quantity, some)) for some in blocks if len(some))
         return np.concatenate([np.zeros(0), *(sum((a * b).sum(axis=0) for a, b in pairs) for pairs in found)])
-
-
-def thinned(values: Array, most: int) -> Any:
-    """At most so many of the values, evenly spaced, with the last among them."""
-    return values[np.unique(np.linspace(len(values) - 1, 0, min(len(values), most)).round().astype(int))]

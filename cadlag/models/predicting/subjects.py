@@ -1,7 +1,6 @@
 """The subjects that a fit predicts for: their covariates over time, and what else the law may ask of them."""
 
 import itertools
-import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ import sympy as sp
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_codes, as_numbers, column_name, nearest, pick, read_columns
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import factor_of, row_shares
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions import nodes
 from cadlag.expressions.nodes import Count, CovariateValue, If, Stieltjes, key_source, t
@@ -105,21 +105,6 @@ class Subject:
         return written(x)
 
 
-def counted_rows(history: EventHistory) -> Array:
-    """Whether each row has a weight above 0."""
-    return np.ones(len(history), dtype=bool) if history._weight is None else history._weight > 0
-
-
-def row_shares(history: EventHistory) -> Array:
-    """Each subject's weight, shared among its rows by their lengths, so that splitting a row changes no mean."""
-    weights = np.ones(len(history)) if history._weight is None else history._weight
-    if history._subject is None or history._entry is None:
-        return weights
-    lengths = history._time - np.maximum(history._entry, 0)
-    whole = np.bincount(history._subject, lengths)[history._subject]
-    return np.asarray(weights * np.divide(lengths, whole, out=np.ones(len(history)), where=whole > 0))
-
-
 def stratum_label(values: tuple[Any, ...]) -> Any:
     return values[0] if len(values) == 1 else values
 
@@ -187,12 +172,6 @@ def subjects_of(
 def _in_order(columns: list[list[Any]]) -> list[tuple[Any, ...]]:
     found = set(zip(*columns, strict=True)) or {()}
     return sorted(found, key=lambda row: [(0, x) if isinstance(x, Real) else (1, str(x)) for x in row])
-
-
-def factor_of(history: EventHistory, name: str) -> str:
-    """The column that a covariate is read from: ``site`` for ``site[Köln]``."""
-    match = re.fullmatch(r"(.+?)\[(.+)\]", name, re.DOTALL)
-    return name if match is None or column_name(history._columns, name) in history._columns else match[1]
 
 
 def _column(history: EventHistory, table: dict[Hashable, Array], name: str) -> Array:

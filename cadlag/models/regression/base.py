@@ -13,6 +13,7 @@ from cadlag.calculus.semiparametric import Ties, estimating
 from cadlag.data.columns import column_name
 from cadlag.data.history import EventHistory
 from cadlag.data.intervals import IntervalData
+from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.process import Process
@@ -20,7 +21,6 @@ from cadlag.expressions.reading import plain
 from cadlag.models.estimator import require_history
 from cadlag.models.fitting import solve
 from cadlag.models.posing import pose
-from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.regression.terms import parsed

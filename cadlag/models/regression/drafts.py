@@ -12,12 +12,12 @@ import sympy as sp
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, nearest
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import indicator, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_random
-from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.terms import INTERCEPT, Terms, require_independent, term_name
 from cadlag.models.results import spoken
 from cadlag.processes.primitives import Covariate

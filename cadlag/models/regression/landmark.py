@@ -11,6 +11,7 @@ import sympy as sp
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_numbers, column_name, is_missing, pick, refuse
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import factor_of
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import CovariateValue, Jump, Left, Timed, t
@@ -21,7 +22,6 @@ from cadlag.expressions.structure import parts
 from cadlag.expressions.typesetting import prose
 from cadlag.filtrations.filtration import natural_filtration
 from cadlag.models.estimator import require_history
-from cadlag.models.predicting.subjects import factor_of
 from cadlag.models.regression.base import Regression
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.survival import KaplanMeier

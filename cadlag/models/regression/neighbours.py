@@ -8,8 +8,8 @@ import sympy as sp
 
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import counted_rows, row_shares
 from cadlag.errors import DataError
-from cadlag.models.predicting.subjects import counted_rows, row_shares
 from cadlag.models.smoothing import Kernel, kernel_functions
 
 PLACE, REACH = sp.Symbol("x_0", real=True), sp.Symbol("b", positive=True)

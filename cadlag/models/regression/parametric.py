@@ -10,9 +10,9 @@ import sympy as sp
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import refuse
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
-from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.base import Stratified, one_event, require_option
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit

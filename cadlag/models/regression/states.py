@@ -8,10 +8,10 @@ import sympy as sp
 
 from cadlag.calculus.semiparametric import Ties
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
 from cadlag.models.posing import require_ties
-from cadlag.models.predicting.subjects import counted_rows
 from cadlag.models.regression.base import Stratified, as_formula, as_shared
 from cadlag.models.regression.drafts import Draft
 from cadlag.processes.graphs import Edge, StateGraph
