@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import attrs
-import numpy as np
 import sympy as sp
 from sympy.core.symbol import Str
 
@@ -27,7 +26,7 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import component_keys, parts, substitute, surface
 from cadlag.models.curves import Curves
-from cadlag.models.influence import Influence, independent_parts
+from cadlag.models.influence import Influence, require_independent_parts
 from cadlag.models.intervals import Transform, require_transform
 from cadlag.models.lowered import LoweredCurve, Mapped
 from cadlag.models.partitioned.counting import risk_table
@@ -147,7 +146,7 @@ class Estimator:
         scale = None if robust else getattr(self.variance, "scale", None)
         if robust:
             assert path._history is not None
-            independent_parts(path._history, np.zeros((path._history.n_subjects, 0)), cluster)  # refuses too few
+            require_independent_parts(path._history, cluster)
         return LoweredCurve(
             self,
             estimate,

@@ -52,12 +52,14 @@ class ExcessMortality(Estimator):  # type: ignore[override]
     """
 
     _hazard: Any
+    _event: Any
 
     def __init__(self, hazard: Any, event: Any = None) -> None:
         N, mu = CountingProcess("N", event), background(hazard)
         Y = AtRisk(N)
         excess = integral(1 / total(Y), total(N)).named("Â") - integral(total(Y * mu) / total(Y), t).named("E")
         object.__setattr__(self, "_hazard", hazard)
+        object.__setattr__(self, "_event", event)
         expression, name, transform = self._shown(excess.named("Γ̂"))
         super().__init__(expression, Law({N: Y * (sp.Function("gamma")(t) + mu)}), name=name, transform=transform)
 

@@ -24,10 +24,12 @@ from cadlag.models.baselines import Baseline
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator
 from cadlag.models.influence import Influence
+from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.lowered import LoweredCurve
 from cadlag.models.maximising import Point
 from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Formula, Lowered
+from cadlag.models.predicting.quantities import scale_of
 from cadlag.models.predicting.subjects import Subject
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.solving import Problem
@@ -38,6 +40,21 @@ from cadlag.numeric.lowering import lower
 from cadlag.numeric.own.division import divide_work
 from cadlag.numeric.own.refining import FULL, ROUGH
 from cadlag.numeric.running import Runner
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class _Prediction(LoweredCurve):
+    """Where a known part of the hazard takes the estimate out of its scale's range, the limits are linear."""
+
+    @property
+    def _is_chance(self) -> bool:
+        return self.name in ("survival", "incidence")
+
+    def _with_limits(self, times: Any, level: float, transform: Transform) -> tuple[Any, Any, Any, Any]:
+        value, error, *linear = super()._with_limits(times, level, "linear")
+        inside = (value > 0) & ((value < 1) | (transform == "log"))
+        limits = normal_interval(value, np.where(inside, error, 0), level, transform)
+        return value, error, np.where(inside, limits[0], linear[0]), np.where(inside, limits[1], linear[1])
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -60,6 +77,11 @@ class Explicit(Problem):
     @property
     def has_baselines(self) -> bool:
         return bool(self.equations.blocks)
+
+    @property
+    def rises(self) -> bool:
+        """Whether no two unknown functions are added. Beside a known part, one may still drift down between events."""
+        return all(len(baselines_of(block)) == 1 for block in self.equations.blocks)
 
     @property
     def ties(self) -> str | None:
@@ -189,12 +211,13 @@ class Explicit(Problem):
                 weights[key] = weights.get(key, 0) + subject.rate(x, row.count)
         estimate, own, error = equations.weighted_sum(weights)
         estimate, parts = estimate + sp.Add(*rest), (own, error, Total(covariation(own, own)))
-        hazard = self._curve(errors, estimate, *parts, "cumulative hazard", "linear")
+        hazard = self._curve(errors, estimate, *parts, "cumulative hazard", scale_of(errors, "cumulative hazard"))
+        hazard = _Prediction(**{x.alias: getattr(hazard, x.name) for x in attrs.fields(LoweredCurve)})
         if kind == "cumulative hazard":
             return hazard
         slope = sp.exp(-estimate) * (-1 if kind == "survival" else 1)
         chance = sp.exp(-estimate) if kind == "survival" else 1 - sp.exp(-estimate)
-        estimator = Baseline(chance, hazard.estimator.variance * slope**2, self.law, kind, "linear")
+        estimator = Baseline(chance, hazard.estimator.variance * slope**2, self.law, kind, scale_of(errors, kind))
         shifted = attrs.evolve(
             hazard._influence, estimate=hazard._path._of(chance), given=slope * error, slopes=equations._slopes(chance)
         )

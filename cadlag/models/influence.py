@@ -44,6 +44,11 @@ def independent_parts(history: EventHistory, each: Array, cluster: Hashable, lea
     return sums
 
 
+def require_independent_parts(history: EventHistory, cluster: Hashable) -> None:
+    """Refuse a column of clusters that is unfit, or too few of them, now and not at the first use."""
+    independent_parts(history, np.zeros((history.n_subjects, 0)), cluster)
+
+
 def subject_weights(history: EventHistory) -> Array:
     return np.ones(history.n_subjects) if history._weight is None else history._per_subject(history._weight)
 

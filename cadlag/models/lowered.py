@@ -15,7 +15,7 @@ from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.models.bands import Band, band_for
-from cadlag.models.curves import Curve, Level, unwrapped
+from cadlag.models.curves import Curve, Level, just_before, unwrapped
 from cadlag.models.influence import Influence
 from cadlag.models.intervals import Transform
 from cadlag.models.results import Estimate, quantile_name
@@ -214,11 +214,21 @@ class LoweredCurve(Curve):
             raise ValueError(
                 f"Quantiles are those of a survival curve or an incidence, and not of a {self.estimator.name}."
             )
-        if not np.allclose(self((times[:-1] + times[1:]) / 2), values[:-1], rtol=0, atol=_ROUNDING):
+        is_step = np.allclose(self((times[:-1] + times[1:]) / 2), values[:-1], rtol=0, atol=_ROUNDING)
+        if not (is_step or self._is_chance):
             raise ValueError("Quantiles are found for step functions, and this curve moves between the events.")
-        has_ended = abs(values - 1 + start) < _ROUNDING  # there the variance is 0/0, and gives no limit
-        curves = (values, *np.where(has_ended, np.nan, self.interval(times, level, transform)))
-        value, *limits = (_crossing(times, 1 - x if falls else x, p) for x in curves)
+
+        def shares(times: Any) -> Array:
+            """By the curve and by each limit."""
+            values = self(times)
+            has_ended = abs(values - 1 + start) < _ROUNDING  # there the variance is 0/0, and gives no limit
+            curves = np.array([values, *np.where(has_ended, np.nan, self.interval(times, level, transform))])
+            return 1 - curves if falls else curves
+
+        value, *limits = (
+            _crossing(times, x, p) if is_step else _first_passage(times, x, p, shares, k)
+            for k, x in enumerate(shares(times))
+        )
         lower, upper = limits if falls else limits[::-1]
         error = np.nan
         if bandwidth is not None and not np.isnan(value) and (density := self.smoothed(bandwidth)(value)) > 0:
@@ -276,3 +286,16 @@ def _weighted(process: Process) -> Process:
 def _crossing(times: Array, shares: Array, p: float) -> float:
     reached, passed = np.flatnonzero(shares >= p - _ROUNDING), np.flatnonzero(shares > p + _ROUNDING)
     return float(times[reached[0]] + times[passed[0] if len(passed) else -1]) / 2 if len(reached) else np.nan
+
+
+def _first_passage(times: Array, shares: Array, p: float, read: Callable[[float], Array], row: int) -> float:
+    """The same for a share that also moves between the times, as this row of what ``read`` gives does."""
+    from scipy.optimize import brentq
+
+    if not len(reached := np.flatnonzero(shares >= p)):
+        return np.nan
+    low, high = times[max(reached[0] - 1, 0)], times[reached[0]]
+    before = max(float(just_before(high)), low)
+    if not read(low)[row] < p < read(before)[row]:
+        return float(high)
+    return float(brentq(lambda time: read(time)[row] - p, low, before))

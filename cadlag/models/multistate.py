@@ -27,7 +27,7 @@ from cadlag.expressions.structure import is_random
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.curves import Curves
 from cadlag.models.estimator import Estimator, require_history
-from cadlag.models.influence import Influence, independent_parts, subject_weights
+from cadlag.models.influence import Influence, independent_parts, require_independent_parts, subject_weights
 from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.lowered import LoweredCurve, Mapped
 from cadlag.models.partitioned.counting import risk_table
@@ -73,7 +73,7 @@ def _covariance(graph: StateGraph) -> Process:
     return derive_covariance(_product(graph), graph.law)
 
 
-def _as_graph(given: Any) -> StateGraph | None:
+def as_graph(given: Any) -> StateGraph | None:
     return given if given is None or isinstance(given, StateGraph) else StateGraph(given)
 
 
@@ -91,7 +91,7 @@ class AalenJohansen:
         "greenwood" derives the covariance under a law with atoms, and "aalen" under one without.
     """
 
-    graph: StateGraph | None = attrs.field(default=None, converter=_as_graph)
+    graph: StateGraph | None = attrs.field(default=None, converter=as_graph)
     variance: Literal["greenwood", "aalen"] = attrs.field(default="greenwood", kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -138,6 +138,8 @@ class AalenJohansen:
         model = attrs.evolve(self, graph=self.graph or _bare(paths.states, paths.causes, True))
 
         def fitted(part: EventHistory) -> MultistateFit:
+            if robust or cluster is not None:
+                require_independent_parts(part, cluster)
             return MultistateFit(model, lower(model.expression)(part), robust or cluster is not None, cluster)
 
         return fitted(paths) if by is None else ShownDict({x: fitted(part) for x, part in paths.split(by).items()})
@@ -340,6 +342,8 @@ class MultistateFit(Tabled):
         """Draw the occupation curves as ``Curves.plot`` does, or ``stacked`` as shares that sum to 1."""
         from cadlag.models.plots import plot_stacked
 
+        if stacked and options:
+            raise TypeError(f"A stacked plot has no intervals and no numbers at risk. Leave {', '.join(options)} out.")
         return plot_stacked(self.occupation(), ax) if stacked else self.occupation().plot(ax, **options)
 
 

@@ -23,7 +23,18 @@ from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.templates import shown
 from cadlag.models.comparing.martingale import Specified
-from cadlag.models.comparing.scores import GROUP, ScoreTest, frozen, grouped, pairs, parts_of, strata_of, symmetric
+from cadlag.models.comparing.scores import (
+    GROUP,
+    ScoreTest,
+    frozen,
+    grouped,
+    pairs,
+    parts_of,
+    require_frequencies,
+    require_power,
+    strata_of,
+    symmetric,
+)
 from cadlag.models.estimator import require_history, require_possible
 from cadlag.numeric.lowering import Path, lower
 from cadlag.processes.law import Compensator, Law
@@ -192,8 +203,7 @@ class Gray(Specified):
     shared_atoms: bool = attrs.field(default=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        if not 0 <= self.rho < np.inf:
-            raise ValueError(f"rho is a number from 0 up, and got {self.rho!r}.")
+        require_power("rho", self.rho)
 
     @property
     def law(self) -> Law:
@@ -217,6 +227,7 @@ class Gray(Specified):
         labels, history = grouped(require_history(history), self.by)
         if history._source is not None:
             raise DataError("Gray's test takes data with causes, and these are paths. Keep each subject's first row.")
+        require_frequencies(history, "For sampling weights, fit FineGray, whose variance is robust.")
         groups = history._covariate(plain(GROUP).column)
         history._require_constant(self.by, groups, "Group by a column that is fixed for each subject.")
         code = np.where(history._code == history._cause_code(self.cause, ""), 1, 2 * (history._code > 0))

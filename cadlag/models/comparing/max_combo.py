@@ -1,6 +1,7 @@
 """The largest of several weighted log-rank statistics."""
 
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any, Literal
 
 import attrs
@@ -66,6 +67,11 @@ class MaxCombo(Specified):
     def __attrs_post_init__(self) -> None:
         if self.alternative not in ("two-sided", "greater", "less"):
             raise ValueError(f'The alternative is "two-sided", "greater" or "less", and got {self.alternative!r}.')
+        if isinstance(self.weights, tuple) and len(self.weights) > 1 and all(isinstance(x, Real) for x in self.weights):
+            raise ValueError(
+                f"weights={self.weights!r} would be several constant weights. Give a list of pairs, [(rho, gamma)], "
+                f"such as [{self.weights[:2]!r}]."
+            )
         if not self._weights:
             raise ValueError("weights is empty. Give pairs (rho, gamma), such as [(0, 0), (0, 1)].")
 

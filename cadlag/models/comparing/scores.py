@@ -101,9 +101,8 @@ class Scores:
     is_closed: bool = False
 
     def __attrs_post_init__(self) -> None:
-        if self.covariances is not None and (weight := self.history._weight) is not None:
-            cure = "Weights are frequencies. For sampling weights, name a column of ids as cluster=."
-            refuse(weight % 1 != 0, "A weight is not a whole number", cure, weight)
+        if self.covariances is not None:
+            require_frequencies(self.history, "For sampling weights, name a column of ids as cluster=.")
         for node in parts(Stack(*self.statistics), CovariateValue) - {plain(GROUP)}:
             values = self.history._covariate(node.column)
             if abs(values.mean()) > _LARGEST_OFFSET * values.std() > 0:
@@ -153,6 +152,17 @@ class Scores:
         """The events observed and expected in each group, if the extras are those observed."""
         scores, _, observed = self
         return {"observed": observed, "expected": observed - scores}
+
+
+def require_frequencies(history: EventHistory, cure: str) -> None:
+    """A variance that corrects for ties counts the subjects at risk."""
+    if (weight := history._weight) is not None:
+        refuse(weight % 1 != 0, "A weight is not a whole number", f"Weights are frequencies. {cure}", weight)
+
+
+def require_power(name: str, power: Any) -> None:
+    if not 0 <= power < np.inf:
+        raise ValueError(f"{name} is a number from 0 up, and got {power!r}.")
 
 
 def robust_covariance(history: EventHistory, each: Array, cluster: Hashable) -> Array:

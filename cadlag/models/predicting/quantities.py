@@ -17,6 +17,7 @@ from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parts, surface
 from cadlag.expressions.templates import shown, word
 from cadlag.models.curves import Curves
+from cadlag.models.intervals import Transform
 from cadlag.models.predicting.curves import Followed, Predicted
 from cadlag.models.predicting.errors import Errors, Quantity
 from cadlag.models.predicting.formulas import Lowered
@@ -47,12 +48,16 @@ def predicted(errors: Errors, subject: Subject, kind: Kind | None, initial: Any,
         raise ValueError(f"Other events compete with {event!r}, so its chance is that of a state. Leave event= out.")
     if kind == "occupation":
         return _occupation(errors, subject, initial)
+    if initial is not None and not has_states:
+        raise ValueError(f"The law has no states, so the {kind} has no use for initial={initial!r}. Leave it out.")
     counts = list(table)
     if event is not None:
         named = {_event(count): count for count in table}
         if event not in named:
             raise ValueError(f"The law has the events {list(named)}, and none is {event!r}.")
         counts = [named[event]]
+        if has_states and initial is not None and initial != event[0]:
+            raise ValueError(f"The hazard of {event!r} is that of a subject in {event[0]!r}. Leave initial= out.")
     elif has_states:
         edges = _edges(errors)
         start = _start(errors, StateGraph(list(edges)).states, initial, subject.s)
@@ -63,8 +68,13 @@ def predicted(errors: Errors, subject: Subject, kind: Kind | None, initial: Any,
     formula = errors.problem.cumulative_hazard(errors, subject, counts)
     if kind != "cumulative hazard":
         formula = formula.mapped(_survival if kind == "survival" else _incidence)
-    scale: Any = "linear" if not errors.problem.rises else "log" if kind == "cumulative hazard" else "log-log"
+    scale = scale_of(errors, kind)
     return Predicted.of(formula, formula.shown, errors, followed(errors, subject, counts), kind, scale)
+
+
+def scale_of(errors: Errors, kind: str) -> Transform:
+    """That of a prediction's intervals."""
+    return "linear" if not errors.problem.rises else "log" if kind == "cumulative hazard" else "log-log"
 
 
 def _survival(x: sp.Expr) -> sp.Expr:
@@ -196,7 +206,7 @@ def _occupation(errors: Errors, subject: Subject, initial: Any) -> Curves:
     rows = followed(errors, subject, list(edges.values()), on_clock=False)
     if clock == "sojourn":
         rows = _since_arrival(errors, t - plain(StateGraph(list(edges)).age), list(chances), subject.s) or rows
-    scale: Any = "log-log" if errors.problem.rises else "linear"
+    scale = scale_of(errors, "occupation")
     curves = (
         Predicted.of(x, shown("entry", formula, word(str(state))), errors, rows, "probability", scale)
         for x, state in zip(quantities, states, strict=True)

@@ -137,10 +137,10 @@ def subjects_of(
         for x in ordered(parts(problem.law._table, CovariateValue))
         if x.column not in (*free, *problem.at_rest)
     ]
-    at_means = not any(column_name(table, factor_of(history, name)) in table for name in needed if name not in strata)
-    for name in table if at_means and len(free) == len(strata) and since is None else ():
-        if needed:
-            raise DataError(f"The law has no covariate {name!r}.{nearest(name, needed)} It has {needed}.")
+    own_values = [name for name in needed if name not in strata]
+    at_means = not any(column_name(table, factor_of(history, name)) in table for name in own_values)
+    if at_means and own_values:
+        require_used(table, [*strata, since], own_values)
     columns = {
         name: np.full(size, np.average(history._covariate(name), weights=row_shares(history)))
         if at_means and name not in strata
@@ -160,7 +160,7 @@ def subjects_of(
     )
     seen = [pick(history._columns, name, "Strata are the values of columns.").tolist() for name in free]
     found = {}
-    for (label, rows), values in itertools.product(own.items(), _in_order(seen)):
+    for (label, rows), values in itertools.product(own.items(), in_order(seen)):
         fixed = {name: np.full(len(starts), x, dtype=object) for name, x in zip(free, values, strict=True)}
         key = (label,) * (label is not None) + values
         subject = Subject({n: x[rows] for n, x in columns.items()} | fixed, starts, events, s, problem.known.functions)
@@ -169,7 +169,14 @@ def subjects_of(
     return ", ".join(names) if names else None, found
 
 
-def _in_order(columns: list[list[Any]]) -> list[tuple[Any, ...]]:
+def require_used(table: dict[Hashable, Array], used: Sequence[Hashable], averaged: Sequence[Any]) -> None:
+    """Where the covariates take their means, any other column is likely to be one of them, misspelt."""
+    spelt = {column_name(table, name) for name in used if name is not None}
+    for name in (name for name in table if name not in spelt):
+        raise DataError(f"The law has no covariate {name!r}.{nearest(name, averaged)} It has {list(averaged)}.")
+
+
+def in_order(columns: list[list[Any]]) -> list[tuple[Any, ...]]:
     found = set(zip(*columns, strict=True)) or {()}
     return sorted(found, key=lambda row: [(0, x) if isinstance(x, Real) else (1, str(x)) for x in row])
 

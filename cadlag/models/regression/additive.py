@@ -7,6 +7,7 @@ import sympy as sp
 
 from cadlag.expressions.nodes import t
 from cadlag.expressions.reading import plain
+from cadlag.models.curves import Level
 from cadlag.models.regression.base import Regression, Stratified, as_formula, as_names, one_event
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
@@ -38,11 +39,13 @@ class _Additive(RegressionFit):
         terms = {term: names for x in self._draft.formulas.values() for term, names in x.groups.items()}
         return {term: names for term, names in terms.items() if labels.keys() >= set(names)}
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, level: Level = "auto") -> "Axes":
         """Draw each cumulative coefficient in a panel, and return the first panel. On given axes they share one."""
         from cadlag.models.plots import plot_panels
 
-        return plot_panels(self.cumulative, level) if ax is None else super(RegressionFit, self).plot(ax)
+        if ax is not None:
+            return super(RegressionFit, self).plot(ax, level=level)
+        return plot_panels(self.cumulative, level)  # type: ignore[arg-type]
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -50,7 +53,8 @@ class AalenAdditive(Stratified):
     """λ = Y (α₀(t) + Σ αⱼ(t) Zⱼ), by least squares at each event.
 
     ``cumulative[name]`` is ∫ αⱼ, and its ``smoothed()`` is αⱼ. The estimates stand still at events where the design
-    lacks full rank, and the fit says which. Each stratum has all its own functions. The arguments are ``Cox``'s.
+    lacks full rank, and the fit says which. Each stratum has all its own functions.
+    ``formula``, ``strata``, ``cluster``, ``robust`` and ``event`` are as for ``Cox``.
     """
 
     cluster: str | None = None
@@ -69,7 +73,7 @@ class AalenAdditive(Stratified):
 class CoxAalen(Regression):
     """λ = Y (α₀(t) + Σ αⱼ(t) Xⱼ) exp(βᵀZ), by the equations of Scheike and Zhang with the weights exp(−βᵀZ).
 
-    The arguments that are not listed are those of ``Cox``.
+    ``strata``, ``cluster``, ``robust`` and ``event`` are as for ``Cox``.
 
     Parameters
     ----------

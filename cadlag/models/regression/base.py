@@ -131,6 +131,8 @@ class Regression:
 
     def _posed(self, history: Any) -> tuple[Draft, Problem]:
         intervals = history if isinstance(history, IntervalData) and self._takes_intervals else None
+        if intervals is not None and self._rule not in (None, "efron"):
+            raise ValueError(f"The likelihood of intervals has no rule for ties. Leave ties={self._rule!r} out.")
         history = self._prepared(require_history(history)) if intervals is None else intervals._as_found()
         law = self._written_for(draft := Draft(history), history)
         history = history._with(draft.columns)
@@ -174,15 +176,21 @@ class Stratified(Regression):
         return [plain(Covariate(name)) for name in self.strata]
 
 
+def counting(draft: Draft, event: Any) -> CountingProcess:
+    """N, for an event that the data must have."""
+    if (history := draft.history) is not None:
+        draft.counted = history._cause_code(event, "N")
+        if not (history._code == draft.counted)[counted_rows(history)].any():
+            raise DataError(f"The data have no event {event!r}. Their causes are {list(history.causes)}.")
+    return CountingProcess("N", event)
+
+
 def one_event(draft: Draft, event: Any) -> tuple[CountingProcess, AtRisk]:
     """N, and a Y that ends at its jump unless the data follow subjects beyond that."""
-    count, history = CountingProcess("N", event), draft.history
-    if history is not None:
-        if not (history._code == (code := history._cause_code(event, "N")))[counted_rows(history)].any():
-            raise DataError(f"The data have no event {event!r}. Their causes are {list(history.causes)}.")
-        if history._recurs(code):
-            draft.remarks.append("Some subjects are followed after an event, and stay at risk of the next.")
-            return count, AtRisk()
+    count = counting(draft, event)
+    if draft.history is not None and draft.counted is not None and draft.history._recurs(draft.counted):
+        draft.remarks.append("Some subjects are followed after an event, and stay at risk of the next.")
+        return count, AtRisk()
     return count, AtRisk(count)
 
 

@@ -1,7 +1,7 @@
 """Beran's estimators, which assume no form for the effect of a covariate."""
 
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 import numpy as np
@@ -155,17 +155,20 @@ class BeranFit(Tabled):
         """Â(t | x)."""
         return self._curves(Estimator(self.model._hazard, name="cumulative hazard", transform="log"), at)
 
-    def predict(self, covariates: Any = None) -> Any:
-        """The survival of the subjects in a mapping or a table."""
+    def _incidence(self, at: Any = None) -> Any:
+        return self._curves(Estimator(1 - self.model.expression, name="incidence", transform="log-log"), at)
+
+    def predict(
+        self, covariates: Any = None, kind: Literal["survival", "cumulative hazard", "incidence"] = "survival"
+    ) -> Any:
+        """The "survival", "cumulative hazard" or "incidence" of the subjects in a mapping or a table."""
+        kinds = {"survival": self.survival, "cumulative hazard": self.cumulative_hazard, "incidence": self._incidence}
+        require_option("kind", kind, kinds)
         if covariates is None:
-            return self.survival()
+            return kinds[kind]()
         table, labels = as_table(covariates)
-        places = pick(table, self.model.covariate, "Give it a value.").tolist()
-        return (
-            self.survival(places[0])
-            if labels is None
-            else Curves("subject", dict(zip(labels, map(self.survival, places), strict=True)))
-        )
+        curves = list(map(kinds[kind], pick(table, self.model.covariate, "Give it a value.").tolist()))
+        return curves[0] if labels is None else Curves("subject", dict(zip(labels, curves, strict=True)))
 
     def summary(self, times: Any = None, level: float = 0.95) -> "pd.DataFrame":
         """That of the survival at the quartiles."""

@@ -20,7 +20,7 @@ from cadlag.models.partitioned.formulas import read_formula
 from cadlag.models.posing import require_ties
 from cadlag.models.predicting.subjects import Subject
 from cadlag.models.recurrent import warn_without_ids
-from cadlag.models.regression.base import Stratified, as_shared, one_event, require_option
+from cadlag.models.regression.base import Stratified, as_shared, counting, one_event, require_option
 from cadlag.models.regression.drafts import Draft, Varying
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.solving import Problem
@@ -101,7 +101,7 @@ class AndersenGill(Cox):
         return history
 
     def _counted(self, draft: Draft) -> tuple[CountingProcess, AtRisk]:
-        return one_event(Draft(draft.history), self.event)[0], AtRisk()
+        return counting(draft, self.event), AtRisk()
 
 
 def _event_numbers(history: EventHistory, is_event: Any) -> Any:
@@ -132,7 +132,8 @@ def _require_few(events: int) -> int:
 class PrenticeWilliamsPeterson(Stratified):
     """λ = Y α_k(t) exp(β_kᵀZ), where k is the number of the subject's next event.
 
-    Events are numbered from each subject's first row. The arguments that are not listed are those of ``Cox``.
+    Events are numbered from each subject's first row.
+    ``formula``, ``strata``, ``ties``, ``cluster``, ``robust`` (here the default) and ``event`` are as for ``Cox``.
 
     Parameters
     ----------
@@ -154,7 +155,7 @@ class PrenticeWilliamsPeterson(Stratified):
 
     def _write(self, draft: Draft) -> Law:
         require_option("clock", self.clock, ("total", "gap"))
-        N, history, most = one_event(Draft(draft.history), self.event)[0], draft.history, self.events or 2
+        N, history, most = counting(draft, self.event), draft.history, self.events or 2
         if history is not None:
             is_event = history._code == history._cause_code(self.event, "N")
             most = min(int(_event_numbers(history, is_event)[is_event].max()), self.events or len(history))
@@ -193,12 +194,13 @@ class WeiLinWeissfeld(Stratified):
     """A marginal Cox model for the time from 0 to each event: λ_k = Y_k α_k(t) exp(β_kᵀZ), with a robust variance.
 
     Everyone is at risk of the k-th event until they have it. With several causes the events are the first of each.
-    The law is a working one: its components are fitted as if they were unrelated. The other arguments are ``Cox``'s.
+    The law is a working one: its components are fitted as if they were unrelated.
+    ``formula``, ``strata``, ``ties`` and ``cluster`` are as for ``Cox``.
 
     Parameters
     ----------
     events
-        How many of a subject's events are modelled. By default all are.
+        How many of a subject's events of one cause are modelled. By default all are.
     shared
         The terms that have one effect on all events, or True for all.
     event
@@ -219,6 +221,11 @@ class WeiLinWeissfeld(Stratified):
 
     def _prepared(self, history: EventHistory) -> EventHistory:
         if self.event is None and len(history.causes) > 1:
+            if self.events is not None:
+                raise DataError(
+                    f"The data have the causes {list(history.causes)}, so the events are the first of each, and "
+                    f"events={self.events} has none to number. Name one cause with event=, or leave events= out."
+                )
             firsts = (
                 k * ((x := history._code == k) & (_event_numbers(history, x) == 1))
                 for k in range(1, len(history.causes) + 1)

@@ -44,6 +44,8 @@ class Draft:
     columns: dict[str, Array] = attrs.Factory(dict)
     starts: dict[sp.Symbol, float] = attrs.Factory(dict)
     remarks: list[str] = attrs.Factory(list)
+    #: The code of the one cause that the model counts, if it counts only one.
+    counted: int | None = None
     _numbers: dict[str, int] = attrs.Factory(dict)
 
     def terms(self, formula: str, *, absorbed: bool = True) -> Terms:
@@ -130,14 +132,13 @@ class Draft:
 
     def intervals(self, breaks: Any) -> list[tuple[str, sp.Expr]]:
         """The label and the indicator of each stretch of time. A break belongs to the stretch before it."""
-        times = [breaks] if isinstance(breaks, Real) else list(breaks) if isinstance(breaks, Iterable) else []
-        if not (times and all(isinstance(x, Real) for x in times) and (np.diff([0, *times, np.inf]) > 0).all()):
-            raise ValueError(f"Breaks are positive times that rise, and got {breaks!r}.")
+        times = as_breaks(breaks)
         ends = [sp.Rational(str(x)) for x in times]
         inner = ((f"{float(a):g} < t ≤ {float(b):g}", sp.And(t > a, t <= b)) for a, b in itertools.pairwise(ends))
         found = [(f"t ≤ {times[0]:g}", t <= ends[0]), *inner, (f"t > {times[-1]:g}", t > ends[-1])]
         if self.history is not None:
-            is_event = (self.history._code > 0) & counted_rows(self.history)
+            codes = self.history._code
+            is_event = (codes > 0 if self.counted is None else codes == self.counted) & counted_rows(self.history)
             seen = np.searchsorted(np.array(times, float), self.history._time[is_event] * (1 - TIME_TOLERANCE))
             for k in sorted(set(range(len(found))) - set(np.unique(seen))):
                 raise DataError(f"There is no event at {found[k][0]}. Move a break, or take one out.")
@@ -155,6 +156,14 @@ class Draft:
         if varying.free_symbols != {t} or is_random(varying):
             raise ValueError(f"An effect changes by a formula whose one symbol is cadlag.t itself, and got {varying}.")
         return [("", sp.S.One), (f" × {text(plain(varying))}", plain(varying))]
+
+
+def as_breaks(breaks: Any) -> tuple[Any, ...]:
+    """One time or several."""
+    times = [breaks] if isinstance(breaks, Real) else list(breaks) if isinstance(breaks, Iterable) else []
+    if not (times and all(isinstance(x, Real) for x in times) and (np.diff([0, *times, np.inf]) > 0).all()):
+        raise ValueError(f"Breaks are positive times that rise, and got {breaks!r}.")
+    return tuple(times)
 
 
 def require_terms(names: Collection[str], formulas: list[Terms], argument: str) -> None:

@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag.data.columns import column_name, nearest
+from cadlag.data.columns import Array, column_name, nearest
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive
 from cadlag.expressions.nodes import t
+from cadlag.models.curves import Level
 from cadlag.models.fitting import Fit
 from cadlag.models.lowered import LoweredCurve
 from cadlag.models.predicting.curves import Followed, Predicted
@@ -118,13 +119,17 @@ class RegressionFit(Fit):
 
     def _subjects(self, covariates: Any, since: Hashable, events: int, s: float) -> tuple[Hashable, dict[Any, Subject]]:
         table, labels = as_table(covariates)
+        return subjects_of(self._problem, self._with_terms(table), labels, since, events, s)
+
+    def _with_terms(self, table: dict[Hashable, Array]) -> dict[Hashable, Array]:
+        """The table with the columns of the formulas' terms, unless it has none of their variables."""
         formulas = self._draft.formulas.values()
-        if any(column_name(table, name) in table for terms in formulas for name in terms.variables):
-            for terms in () if self._errors.kept.get("rowwise") else formulas:
-                terms.require_rowwise(self._problem.history)
-            self._errors.kept["rowwise"] = True
-            table = table | {name: x for terms in formulas for name, x in terms.columns(table).items()}
-        return subjects_of(self._problem, table, labels, since, events, s)
+        if not any(column_name(table, name) in table for terms in formulas for name in terms.variables):
+            return table
+        for terms in () if self._errors.kept.get("rowwise") else formulas:
+            terms.require_rowwise(self._problem.history)
+        self._errors.kept["rowwise"] = True
+        return table | {name: x for terms in formulas for name, x in terms.columns(table).items()}
 
     def _displayed(self) -> "pd.DataFrame":
         table = super()._displayed()
@@ -136,11 +141,12 @@ class RegressionFit(Fit):
         history = self._problem.observed
         return [f"{self.model!r}, on {history._subjects_in_data:,} subjects.", *super()._notes()]
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, level: Level = "auto") -> "Axes":
         """Draw the ``ratios`` with their intervals, or with no coefficients the cumulative curves."""
         from cadlag.models.plots import plot_effects
 
         if not self._draft.groups:
-            return super().plot(ax) if self.cumulative else self.predict().plot(ax)
-        table = self.summary(level).drop(self._named([*self._draft.others, *self._draft.unlike]))
-        return plot_effects(table, self.model._ratio, ax)
+            return super().plot(ax, level=level) if self.cumulative else self.predict().plot(ax, level=level)
+        table = self.summary() if level is None or level == "auto" else self.summary(level)
+        table = table.drop(self._named([*self._draft.others, *self._draft.unlike]))
+        return plot_effects(table.assign(lower=np.nan, upper=np.nan) if level is None else table, self.model._ratio, ax)

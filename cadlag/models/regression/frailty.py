@@ -10,8 +10,7 @@ from cadlag.calculus.semiparametric import Ties
 from cadlag.data.columns import as_codes, column_name, pick
 from cadlag.expressions.nodes import t
 from cadlag.models.hypotheses import HypothesisTest, chi_squared
-from cadlag.models.posing import require_ties
-from cadlag.models.regression.base import Stratified, one_event
+from cadlag.models.regression.base import Stratified, one_event, require_option
 from cadlag.models.regression.cox import Cox
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
@@ -61,7 +60,7 @@ class SharedFrailty(Stratified):
 
     The likelihood of the projected law is maximised over β, θ and the atoms of the baseline, and the standard errors
     allow for all three. With late entry, W has that distribution among those who enter. The fit is a ``FrailtyFit``.
-    The arguments that are not listed are those of ``Cox``.
+    ``formula``, ``strata`` and ``event`` are as for ``Cox``.
 
     Parameters
     ----------
@@ -72,7 +71,7 @@ class SharedFrailty(Stratified):
     """
 
     cluster: str | None = None
-    ties: Ties = attrs.field(default="efron", converter=require_ties)
+    ties: Ties = "efron"
     event: Any = None
 
     _fit_class = FrailtyFit
@@ -84,6 +83,7 @@ class SharedFrailty(Stratified):
     def _write(self, draft: Draft) -> Law:
         from sympy.stats import Gamma
 
+        require_option("ties", self.ties, ("efron", "breslow"))
         (N, Y), alpha, history = one_event(draft, self.event), draft.function("baseline", "alpha"), draft.history
         risk = sp.exp(draft.predictor(draft.terms(self.formula)))
         theta = draft.other("theta", "frailty variance", start=0.5, positive=True)

@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from cadlag._numbers import TIME_TOLERANCE
+from cadlag._numbers import TIME_TOLERANCE, to_fraction
 from cadlag.data.columns import Array, as_numbers, column_name, is_missing, pick, refuse
 from cadlag.data.history import EventHistory
+from cadlag.data.life_tables import BACKGROUND, LifeTable
 from cadlag.data.rows import factor_of
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
@@ -18,10 +19,11 @@ from cadlag.expressions.nodes import CovariateValue, Jump, Left, Timed, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.structure import parts
+from cadlag.expressions.structure import is_random, parts, rebuild
 from cadlag.expressions.typesetting import prose
 from cadlag.filtrations.filtration import natural_filtration
 from cadlag.models.estimator import require_history
+from cadlag.models.excess import ExcessMortality
 from cadlag.models.regression.base import Regression
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.survival import KaplanMeier
@@ -35,6 +37,10 @@ class Landmark:
     """A model of the time after a landmark s, among those who are observed just after s. Time starts again at 0.
 
     Each covariate keeps the value that it has just after s. The model may not read a column that tells of later times.
+
+    The known hazard of ``ExcessMortality`` or ``CorrectedSurvival`` goes on from s: a life table's clocks advance, and
+    a formula is read at s + t. Every other time in the model, such as ``breaks`` or the ``t`` of ``time_varying``,
+    counts from s, as the fitted curves do.
 
     Parameters
     ----------
@@ -65,6 +71,7 @@ class Landmark:
             )
         if not hasattr(self.model, "fit") or isinstance(self.model, type):
             raise TypeError(f'The model is one such as KaplanMeier() or Cox("age"), and got {self.model!r}.')
+        self._model  # noqa: B018
         for name, value in self._values:
             # In data any covariate may change from row to row, so a later value of it is never known.
             x = value.replace(lambda z: isinstance(z, CovariateValue), lambda z: z.func(*z.args[:2], sp.true, z.time))
@@ -79,19 +86,44 @@ class Landmark:
         return [(name, plain(Process(x))) for name, x in self.summaries.items() if not isinstance(x, str)]
 
     @property
+    def _known_hazard(self) -> Any:
+        return self.model._hazard if isinstance(self.model, ExcessMortality) else None
+
+    @property
+    def _model(self) -> Any:
+        """The model, with any known hazard on the new clock."""
+        if (hazard := self._known_hazard) is None:
+            return self.model
+        if isinstance(hazard, LifeTable):
+            later = attrs.evolve(hazard, clocks=tuple(map(_at_landmark, hazard.clocks)))
+        else:
+            later = _advanced(plain(Process(hazard)), sp.Rational(to_fraction(self.at)))
+        return type(self.model)(later, self.model._event)
+
+    def _known_columns(self, history: EventHistory, rows: Array) -> dict[Any, Array]:
+        """What a known hazard reads of these rows: a life table's clocks at s, or the rates of one that is attached."""
+        if isinstance(hazard := self._known_hazard, LifeTable):
+            followed, years = history._take(rows), self.at * hazard._years_in_unit(history)
+            return {_at_landmark(name): hazard._start(followed, name) + years for name in hazard.clocks}
+        read = () if hazard is None else parts(plain(Process(hazard)), CovariateValue)
+        name = column_name(history._columns, BACKGROUND)
+        is_attached = name in history._columns and any(x.column == BACKGROUND for x in read)
+        return {name: history._columns[name][rows]} if is_attached else {}
+
+    @property
     def law(self) -> Law:
         """That of the model, in the time since the landmark."""
-        return self.model.law  # type: ignore[no-any-return]
+        return self._model.law  # type: ignore[no-any-return]
 
     @property
     def expression(self) -> Process:
         """That of the model."""
-        return self.model.expression  # type: ignore[no-any-return]
+        return self._model.expression  # type: ignore[no-any-return]
 
     @property
     def derivation(self) -> Derivation:
         """That of the model."""
-        return self.model.derivation  # type: ignore[no-any-return]
+        return self._model.derivation  # type: ignore[no-any-return]
 
     def _repr_latex_(self) -> str:
         return f"{prose(f'From the landmark {self.at:g} on:')} {self.law._repr_latex_()}"
@@ -123,6 +155,7 @@ class Landmark:
         (rows, frozen), at, end = self._rows(require_history(history)), self.at, self.horizon or np.inf
         self._require_known(history, [x.column for _, value in self._values for x in parts(value, CovariateValue)])
         columns = {name: x[rows if name in history._roles else frozen] for name, x in history._columns.items()}
+        columns |= self._known_columns(history, rows)
         for name, value in self._values:
             columns[name] = np.broadcast_to(_value(value, history, at), history.n_subjects)[history._subjects[rows]]
         for name, column in ((name, x) for name, x in self.summaries.items() if isinstance(x, str)):
@@ -169,7 +202,22 @@ class Landmark:
     def fit(self, history: EventHistory, **options: Any) -> Any:
         """The model's own fit, with its own options such as ``by``."""
         self._require_known(require_history(history), [*self._read(), options.get("by")])
-        return self.model.fit(self.history(history), **options)
+        return self._model.fit(self.history(history), **options)
+
+
+def _at_landmark(clock: Any) -> str:
+    return f"{clock} at the landmark"
+
+
+def _advanced(x: sp.Basic, by: sp.Expr) -> Any:
+    """The formula at a later time, with the covariates as they are."""
+    if not is_random(x):
+        return x.subs(t, t + by)
+    if isinstance(x, CovariateValue):
+        return x
+    if isinstance(x, Timed | Left | Jump):
+        raise ValueError(f"The hazard reads {text(x)}, whose past a landmark cuts off. Write it in t and covariates.")
+    return rebuild(x, (_advanced(arg, by) for arg in x.args))
 
 
 def _value(x: sp.Expr, history: EventHistory, at: float) -> Any:

@@ -1,20 +1,21 @@
 """Proportional hazards and accelerated failure times with a parametric baseline, by Jacod's likelihood."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, get_args
 
 import attrs
 import numpy as np
 import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE
-from cadlag.data.columns import refuse
+from cadlag.data.columns import Array, column_name, pick, refuse
 from cadlag.data.history import EventHistory
-from cadlag.data.rows import counted_rows
+from cadlag.data.rows import counted_rows, row_shares
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
+from cadlag.models.predicting.subjects import Subject, as_table, in_order, require_used, stratum_label, subjects_of
 from cadlag.models.regression.base import Stratified, one_event, require_option
-from cadlag.models.regression.drafts import Draft
+from cadlag.models.regression.drafts import Draft, as_breaks
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.regression.transformation import Errors, error_hazard
 from cadlag.processes.law import Law
@@ -33,11 +34,59 @@ _ERRORS: dict[str, Errors] = {
 }
 
 
+@attrs.frozen(eq=False, repr=False, slots=False)
+class _ParametricFit(RegressionFit):
+    """Its strata are covariates of the law, which must not take their means."""
+
+    def _subjects(self, covariates: Any, since: Hashable, events: int, s: float) -> tuple[Hashable, dict[Any, Subject]]:
+        if not (strata := self.model.strata):
+            return super()._subjects(covariates, since, events, s)
+        table, labels = as_table(covariates)
+        known = self._problem.history._columns
+        spelt = {column_name(known, name) for name in strata}
+        variables = (name for terms in self._draft.formulas.values() for name in terms.variables)
+        others = [name for name in variables if column_name(known, name) not in spelt]
+        if at_means := bool(others) and not any(column_name(table, name) in table for name in others):
+            require_used(table, [*strata, since], others)
+        free = {name: pick(known, name, "") for name in strata if column_name(table, name) not in table}
+        size, each = 1 if labels is None else len(labels), {}
+        for values in in_order([x.tolist() for x in free.values()]):
+            whole = table | {name: np.full(size, x, free[name].dtype) for name, x in zip(free, values, strict=True)}
+            whole = whole | self._means(whole, size) if at_means else self._with_terms(whole)
+            by, each[values] = subjects_of(self._problem, whole, labels, since, events, s)
+        keys = ((label, values, (label,) * (label is not None) + values) for label in each[values] for values in each)
+        found = {stratum_label(key) if key else None: each[values][label] for label, values, key in keys}
+        return ", ".join([str(by)] * (by is not None) + list(free)) or None, found
+
+    def _means(self, table: dict[Hashable, Array], size: int) -> dict[Hashable, Array]:
+        """Each column's mean, which for a term that reads a stratum is that within each row's stratum."""
+        history, strata = self._problem.history, self.model.strata
+        given, seen = (
+            list(zip(*(pick(x, name, "").tolist() for name in strata), strict=True)) for x in (table, history._columns)
+        )
+        places = {key: k for k, key in enumerate(dict.fromkeys(seen))}
+        for key in (key for key in given if key not in places):
+            names, labels = ", ".join(strata), [stratum_label(x) for x in places][:12]
+            raise DataError(f"The data have no stratum in which {names} is {stratum_label(key)!r}. They have {labels}.")
+        codes, rows, shares = [places[key] for key in seen], [places[key] for key in given], row_shares(history)
+        spelt, means = {column_name(history._columns, name) for name in strata}, dict[Hashable, Array]()
+        for terms in self._draft.formulas.values():
+            for term, name in ((term, name) for term, group in terms.groups.items() for name in group):
+                values = history._covariate(name)
+                if any(column_name(history._columns, x) in spelt for x in terms.sources[term]):
+                    means[name] = np.bincount(codes, shares * values)[rows] / np.bincount(codes, shares)[rows]
+                else:
+                    means[name] = np.full(size, np.average(values, weights=shares))
+        return means
+
+
 @attrs.frozen(kw_only=True, repr=False)
 class _Parametric(Stratified):
     cluster: str | None = None
     robust: bool = False
     event: Any = None
+
+    _fit_class: ClassVar[type[RegressionFit]] = _ParametricFit
 
     @property
     def _takes_intervals(self) -> bool:
@@ -89,7 +138,9 @@ def _log_rate(history: EventHistory | None, event: Any) -> float:
 
 @attrs.frozen(kw_only=True, repr=False)
 class ParametricHazards(_Parametric):
-    """λ = Y α(t) exp(βᵀZ), for an α with a few parameters. Each stratum has its own. Other arguments are ``Cox``'s.
+    """λ = Y α(t) exp(βᵀZ), for an α with a few parameters. Each stratum has its own.
+
+    ``formula``, ``strata``, ``cluster``, ``robust`` and ``event`` are as for ``Cox``.
 
     Parameters
     ----------
@@ -101,7 +152,7 @@ class ParametricHazards(_Parametric):
     """
 
     baseline: Baseline = "weibull"
-    breaks: Sequence[float] | None = attrs.field(default=None, converter=attrs.converters.optional(tuple))
+    breaks: Sequence[float] | None = attrs.field(default=None, converter=attrs.converters.optional(as_breaks))
 
     def _write(self, draft: Draft) -> Law:
         require_option("baseline", self.baseline, get_args(Baseline))
@@ -130,7 +181,7 @@ class ParametricHazards(_Parametric):
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class AcceleratedFit(RegressionFit):
+class AcceleratedFit(_ParametricFit):
     """The fit of an accelerated failure time model."""
 
     @property
@@ -149,7 +200,8 @@ class AcceleratedFailureTime(_Parametric):
     """log T = βᵀZ + σ ε, with an intercept. A positive β makes the time longer, by the ratio exp(β).
 
     The likelihood is that of T itself. Each stratum has its own σ. If a covariate changes, the hazard is that of a
-    subject who always had its current value. The fit is an ``AcceleratedFit``. Other arguments are those of ``Cox``.
+    subject who always had its current value. The fit is an ``AcceleratedFit``.
+    ``formula``, ``strata``, ``cluster``, ``robust`` and ``event`` are as for ``Cox``.
 
     Parameters
     ----------

@@ -42,21 +42,6 @@ class _OnSojourns(OnGraph):
         return plain(graph.age)
 
 
-@attrs.frozen(kw_only=True, repr=False)
-class SemiMarkovCox(_OnSojourns):
-    """λ_hj = Y_h α_hj(age) exp(β_hjᵀZ), where the age is the time since the subject entered its state.
-
-    ``kernel(covariates)`` gives the ``MarkovRenewalKernel``, and ``predict`` the chances of states. No filtration makes
-    the residuals on this clock martingales, so the variances are robust by default. The arguments that are not listed
-    are those of ``MultistateCox``.
-
-    Parameters
-    ----------
-    first_sojourn
-        If subjects enter late, whether their first sojourn runs "from entry" or "from zero".
-    """
-
-
 @attrs.frozen(eq=False, repr=False, slots=False)
 class _OverExposure(Smoothed):
     """Σ K dN/∫ K S₀ du. That is ∫ W dÂ for W = K S₀/∫ K S₀ du, whose variance takes W as given."""
@@ -80,7 +65,7 @@ class _OverExposure(Smoothed):
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class RenewalFit(RegressionFit):
-    """The fit of a modulated renewal model."""
+    """The fit of ``SemiMarkovCox`` or ``ModulatedRenewal``."""
 
     def hazard(
         self, transition: Any, bandwidth: float | None = None, *, kernel: Kernel = "epanechnikov", stratum: Any = None
@@ -115,14 +100,29 @@ class RenewalFit(RegressionFit):
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ModulatedRenewal(_OnSojourns):
-    """λ_hj = Y_h α_hj(age) exp(β_hjᵀZ(t)): a renewal process that covariates modulate in calendar time.
+class SemiMarkovCox(_OnSojourns):
+    """λ_hj = Y_h α_hj(age) exp(β_hjᵀZ), where the age is the time since the subject entered its state.
 
-    This is the law of ``SemiMarkovCox``, with the same arguments. Covariates may change in the middle of a sojourn, and
-    may count the subject's past. The fit is a ``RenewalFit``, which also smooths events and exposure into a hazard.
+    ``kernel(covariates)`` gives the ``MarkovRenewalKernel``, and ``predict`` the chances of states. No filtration makes
+    the residuals on this clock martingales, so the variances are robust by default. The arguments that are not listed
+    are those of ``MultistateCox``. The fit is a ``RenewalFit``, which also smooths events and exposure into a hazard.
+
+    Parameters
+    ----------
+    first_sojourn
+        If subjects enter late, whether their first sojourn runs "from entry" or "from zero".
     """
 
     _fit_class = RenewalFit
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class ModulatedRenewal(SemiMarkovCox):
+    """λ_hj = Y_h α_hj(age) exp(β_hjᵀZ(t)): a renewal process that covariates modulate in calendar time.
+
+    This is ``SemiMarkovCox`` under the name that it has when covariates change in the middle of a sojourn, or count the
+    subject's past. Both take such covariates, and they have the same law, arguments and fit.
+    """
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -137,12 +137,12 @@ class SemiMarkovTransformation(_OnSojourns):
     Parameters
     ----------
     errors
-        F: "extreme-value", "logistic" or "normal", as in ``Transformation``.
+        F: "logistic", "extreme-value" or "normal", as in ``Transformation``.
     next_state
         The formula of the chances, by default ``formula``.
     """
 
-    errors: Errors = "extreme-value"
+    errors: Errors = "logistic"
     next_state: Any = attrs.field(default=None, converter=attrs.converters.optional(as_formulas), hash=False)
 
     _ratio = ""

@@ -140,7 +140,8 @@ class SmoothedCox(Stratified):
     """λ = Y α(t, X) exp(βᵀZ). Each event is compared with those at risk, weighted by K((X − x)/b) for its own x.
 
     The variance is a sandwich, and leaves out the bias of smoothing. The fit is a ``SmoothedCoxFit``. ``formula`` gives
-    Z, and ``covariate``, ``bandwidth`` and ``kernel`` are as in ``Beran``. The other arguments are those of ``Cox``.
+    Z, and ``covariate``, ``bandwidth`` and ``kernel`` are as in ``Beran``.
+    ``strata``, ``cluster`` and ``event`` are as for ``Cox``. Ties are by Breslow's rule.
     """
 
     covariate: str = attrs.field(kw_only=False, validator=attrs.validators.instance_of(str))

@@ -156,7 +156,7 @@ class SpatialFrailty(Stratified):
 
     β and w maximise the partial likelihood times the density of w, and the unknowns of the covariance maximise
     Laplace's approximation of its integral over w. There may be at most 1,500 distinct places, and 15,000,000 rows
-    times places. The fit is a ``SpatialFrailtyFit``. The arguments that are not listed are those of ``Cox``.
+    times places. The fit is a ``SpatialFrailtyFit``. ``formula``, ``strata`` and ``event`` are as for ``Cox``.
 
     Parameters
     ----------

@@ -11,6 +11,7 @@ from cadlag.data.history import EventHistory
 from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
+from cadlag.models.multistate import as_graph
 from cadlag.models.posing import require_ties
 from cadlag.models.regression.base import Stratified, as_formula, as_shared
 from cadlag.models.regression.drafts import Draft
@@ -49,7 +50,8 @@ class _Several(Stratified):
 class CauseSpecificCox(_Several):
     """λ_j = Y α_j(t) exp(β_jᵀZ) for each competing cause j. ``predict`` gives the cumulative incidences.
 
-    The arguments that are not listed are those of ``Cox``. Before data, one formula shows the law of two causes.
+    ``strata``, ``ties``, ``cluster`` and ``robust`` are as for ``Cox``.
+    Before data, one formula shows the law of two causes.
 
     Parameters
     ----------
@@ -76,9 +78,7 @@ class CauseSpecificCox(_Several):
 class OnGraph(_Several):
     """A model with a hazard for each transition."""
 
-    graph: StateGraph | None = attrs.field(
-        default=None, validator=attrs.validators.optional(attrs.validators.instance_of(StateGraph))
-    )
+    graph: StateGraph | None = attrs.field(default=None, converter=as_graph)
 
     def _prepared(self, history: EventHistory) -> EventHistory:
         roots = None if self.graph is None else [x for x in self.graph.states if not self.graph._digraph.in_degree(x)]
@@ -119,7 +119,7 @@ class OnGraph(_Several):
 class MultistateCox(OnGraph):
     """λ_hj = Y_h α_hj(t) exp(β_hjᵀZ) for each transition of a Markov model. ``predict`` gives the chances of states.
 
-    The arguments that are not listed are those of ``Cox``.
+    ``strata``, ``ties``, ``cluster`` and ``robust`` are as for ``Cox``.
 
     Parameters
     ----------
@@ -128,5 +128,6 @@ class MultistateCox(OnGraph):
     shared
         The terms that have one effect on all transitions, or True for all.
     graph
-        The transitions. By default they are those of the data, and before data those of illness and death.
+        A ``StateGraph``, or a list of the transitions. By default they are those of the data, and before data those
+        of illness and death.
     """
