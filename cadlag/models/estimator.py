@@ -30,13 +30,13 @@ from cadlag.models.influence import Influence, require_independent_parts
 from cadlag.models.intervals import Transform, require_transform
 from cadlag.models.lowered import LoweredCurve, Mapped
 from cadlag.models.partitioned.counting import risk_table
+from cadlag.models.robust import robust_variance
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.running import cause_codes, require_fixed
 from cadlag.numeric.subjects import Sample
 from cadlag.processes.law import Law
-from cadlag.processes.operations import total
 from cadlag.processes.primitives import Covariate
 
 
@@ -77,15 +77,19 @@ class Estimator:
         if law is None:
             reweighted(plain(process), plain(Covariate("ξ")))
         else:
-            self.variance  # noqa: B018
+            self._unless_robust  # noqa: B018
 
     @property
     def variance(self) -> Process:
-        """The estimated variance, as the expression that ``fit`` lowers."""
+        """The estimated variance, as the expression that ``fit`` runs by default."""
         if self.law is None:
-            own = self.influence
-            return Process._of((total(own**2) - total(own) ** 2 / total(1))(t), own.derivation)
+            return robust_variance(self.expression, None, centred=True)
         return derive_variance(self.expression(t), self.law)
+
+    @property
+    def _unless_robust(self) -> Process:
+        """The variance that a fit with ``robust=False`` runs."""
+        return self.variance
 
     @property
     def derivation(self) -> Derivation:
@@ -110,18 +114,19 @@ class Estimator:
 
         ``params`` gives any unknowns that remain in the expression or its variance, as for ``lower``. With ``robust``
         the variance is the sum of the squares of the subjects' influences, and does not rest on the law. With
-        ``cluster`` the influences are first summed within each value of that column.
+        ``cluster`` the influences are first summed within each value of that column. The curve's ``derivation``
+        is that of the variance that it has.
         """
         x, options = plain(self.expression), (params, robust or cluster is not None or self.law is None, cluster)
         if isinstance(history, Partitioned):
             if options[1]:
                 raise needs_subjects("A robust variance")
-            history = risk_table(history, sp.Tuple(x, plain(self.variance)), (), self._require_suitable, by=by)
+            history = risk_table(history, sp.Tuple(x, plain(self._unless_robust)), (), self._require_suitable, by=by)
         self._require_suitable(require_history(history))
         if by is None:
             return self._fit(history, *options)
         # Checked before the split, so that an error counts the rows of the whole table.
-        for covariate in sp.Tuple(x, *([] if options[1] else [plain(self.variance)])).atoms(CovariateValue):
+        for covariate in sp.Tuple(x, *([] if options[1] else [plain(self._unless_robust)])).atoms(CovariateValue):
             history._covariate(covariate.column, covariate.levels)
         return Curves(by, {label: self._fit(group, *options) for label, group in history.split(by).items()})
 
@@ -142,8 +147,8 @@ class Estimator:
         else:
             watched = [setting_for(self.law).facts.risk_keys(Jump(count)) for count in counts]
         at_risk = Risk(frozenset.intersection(*watched or [frozenset()]), t)
-        estimate, *variance = path._together(plain(self.expression), *([] if robust else [plain(self.variance)]))
-        scale = None if robust else getattr(self.variance, "scale", None)
+        estimate, *variance = path._together(plain(self.expression), *([] if robust else [plain(self._unless_robust)]))
+        scale = None if robust else getattr(self._unless_robust, "scale", None)
         if robust:
             assert path._history is not None
             require_independent_parts(path._history, cluster)

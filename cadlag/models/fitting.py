@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import attrs
@@ -13,22 +12,18 @@ import sympy as sp
 from cadlag.calculus.estimating import with_sandwich
 from cadlag.calculus.projection import as_observed
 from cadlag.calculus.semiparametric import Ties
-from cadlag.data.columns import Array, column_name
+from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.data.intervals import IntervalData
-from cadlag.data.rows import factor_of
 from cadlag.errors import ConvergenceWarning
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import CovariateValue
 from cadlag.expressions.process import Process
-from cadlag.expressions.structure import parts
 from cadlag.expressions.typesetting import ShownDict
-from cadlag.models.checking import effects, proportionality, residuals
-from cadlag.models.curves import Curves
-from cadlag.models.diagnostics import Diagnostics
+from cadlag.models.checking.checked import Checked
+from cadlag.models.curves import Curves, Level
 from cadlag.models.hidden.problems import OnIntervals
-from cadlag.models.hypotheses import HypothesisTest, TermTests, place_of
-from cadlag.models.intervals import require_level
+from cadlag.models.hypotheses import HypothesisTest, place_of
+from cadlag.models.intervals import normal_interval, require_level
 from cadlag.models.judging import Solution
 from cadlag.models.maximising import inverted
 from cadlag.models.posing import pose, ties_remarks
@@ -103,7 +98,7 @@ def solve(problem: Problem, start: Mapping[Any, float], robust: bool) -> Solutio
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class Fit(Tabled):
+class Fit(Checked, Tabled):
     """A law fitted to data. Parameters are listed by name."""
 
     _problem: Problem
@@ -330,8 +325,10 @@ class Fit(Tabled):
             return pd.DataFrame(pd.concat(list(tables.values()), keys=list(map(spoken, tables)), names=["function"]))
         value, error, signed = self._series(self._theta, "estimate"), self._std_errors, self._problem.signs != 0
         with np.errstate(all="ignore"):
-            half = NormalDist().inv_cdf((1 + level) / 2) * error
-            lower, upper = (np.where(signed, value * np.exp(x * half / value), value + x * half) for x in (-1, 1))
+            # With a sign, the interval is that of log(θ/θ̂), whatever the size of θ̂.
+            centre, spread = np.where(signed, 0, value), np.where(signed, error / value, error)
+            limits = normal_interval(centre, spread, level, "linear")
+            lower, upper = (np.where(signed, value * np.exp(x), x) for x in limits)
             p_value = np.where(signed, np.nan, 2 * ndtr(-abs(value / error)))
         table = pd.DataFrame({"estimate": value, "std_error": error, "lower": lower, "upper": upper})
         return table if signed.all() else table.assign(p_value=p_value)
@@ -379,120 +376,28 @@ class Fit(Tabled):
         terms = {name: [self._symbols[k] for k in places] for name, places in self._terms.items()}
         return {key: 0 for name in names for key in terms.get(name, [name])}
 
-    def diagnose(self) -> Diagnostics:
-        """The residuals and checks of the fitted law."""
-        return self._problem.diagnostics(self._solution.theta, self._params)
-
-    def residuals(self, kind: residuals.Kind = "martingale") -> Any:
-        """A Series with a value for each subject, or a table with a column for each component or parameter.
-
-        "martingale" is M = N − Λ, "cox-snell" is Λ, and "deviance" is sign(M) √(−2 (M + N log(Λ/N))). "score" is the
-        subject's part of U. "schoenfeld" has a row for each event, by its time: Z less the mean of its risk set.
-        "scaled schoenfeld" is β̂ + d I⁻¹ times that for d events, whose local mean estimates β(t).
-        """
-        return residuals.residuals(self._errors, kind)
-
-    @property
-    def _terms(self) -> dict[str, list[int]]:
-        """The parameters that are tested together."""
-        return {name: [k] for k, name in enumerate(self._problem.names)}
-
-    def test_proportional_hazards(self, transform: Any = "km") -> TermTests:
-        """The score test of η = 0 in the effects β + η g(t), for each term and for all, with the efficient information.
-
-        g is "km" (1 less the Kaplan–Meier curve just before t), "rank", "identity", "log", or a numpy function. The
-        test is robust if the fit is.
-        """
-        self._problem.require_jump_times("Tests of proportional hazards")
-        return proportionality.score_test(self._errors, self._terms, transform)
-
-    def test_score_process(
-        self,
-        statistic: proportionality.Statistic = "supremum",
-        *,
-        draws: int = 2000,
-        seed: int | np.random.Generator | None = 0,
-    ) -> TermTests:
-        """Test proportional hazards against any departure, by the score U(t) that the events up to t give.
-
-        For each parameter the "supremum" is that of abs(U)/√I(τ), and "cramer-von-mises" is ∫ U² dI/I(τ)². The test of
-        all takes the largest of the first, or the sum of the second. The p-values come from normal multipliers U*, as
-        U*(t) − I(t) I(τ)⁻¹ U*(τ), which allows for the fitted β.
-        """
-        self._problem.require_jump_times("Tests of proportional hazards")
-        return proportionality.process_test(self._errors, statistic, draws, seed)
-
-    @property
-    def _functions(self) -> dict[Any, list[Any]]:
-        """The added functions that are tested together."""
-        return {name: [name] for name in self.cumulative if name in effects.added(self._errors)}
-
-    def test_no_effect(self) -> TermTests:
-        """Test that an added function αⱼ is 0, for each term and for all but the intercept.
-
-        The statistic is Aalen's ∫ Lⱼ dB̂ⱼ, whose weight Lⱼ = 1/(G⁻¹)ⱼⱼ is the information at each event.
-        """
-        return effects.no_effect(self._errors, self._functions, self.cumulative)
-
-    def test_constant_effect(
-        self,
-        window: tuple[float, float] | None = None,
-        *,
-        draws: int = 2000,
-        seed: int | np.random.Generator | None = 0,
-    ) -> TermTests:
-        """Test that an added function αⱼ is constant, by the largest distance of B̂ⱼ from its chord over a window.
-
-        By default the window is where at least a tenth of the most are at risk. The p-values come from draws of the
-        limit, and that of all is Bonferroni's.
-        """
-        return effects.constant_effect(self._errors, self.cumulative, window, draws, seed)
-
     @property
     def rank_lost_at(self) -> Array:
         """The event times that a sum of unknown functions leaves out, since its design lacks full rank there."""
         return self._problem.singular_times(self._solution.theta)
 
-    def plot_check(self, kind: str, column: Hashable = None, ax: "Axes | None" = None, *, groups: int = 2) -> "Axes":
-        """Draw a check of the fit. A column with over six values is cut into ``groups`` at its quantiles.
-
-        Parameters
-        ----------
-        kind
-            "andersen": each group's cumulative baseline against the first group's, straight if they are proportional.
-            "dabrowska-doksum-song": their relative change (Aₖ − A₁)/A₁ over time, flat if so. Both refit with the
-            groups as strata. "arjas": each group's expected events against its observed ones. "functional form":
-            martingale residuals against the column, with a local mean. "schoenfeld": the scaled residuals of the
-            parameter named as ``column``, over time. "cox-snell": the cumulative hazard of those residuals.
-        """
-        from cadlag.models.checking.plots import plot_check
-
-        self._problem.require_jump_times("The plots that check a fit")
-        return plot_check(self._errors, kind, column, self._made_from(column), ax, groups)
-
-    def _made_from(self, column: Hashable) -> list[str]:
-        """The law's covariates that are read from this column."""
-        history = self._problem.history
-        names = (x.column for x in parts(self.law._table, CovariateValue))
-        return [
-            x
-            for x in names
-            if column_name(history._columns, factor_of(history, x)) == column_name(history._columns, column)
-        ]
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the cumulative curves, or for a law with none the rescaled gaps."""
+    def plot(self, ax: "Axes | None" = None, *, level: Level = "auto") -> "Axes":
+        """Draw the cumulative curves, or for a law with none the rescaled gaps. ``level`` is as for ``Curve.plot``."""
         from cadlag.models.plots import plot_curves
 
+        if not self.cumulative and isinstance(self._problem, OnIntervals):
+            return self.predict().plot(ax, level=level)  # type: ignore[no-any-return]
         if not self.cumulative:
-            return (self.predict() if isinstance(self._problem, OnIntervals) else self.diagnose()).plot(ax)
+            if level is None:
+                raise ValueError("The rescaled gaps are judged by their interval. Give a level, such as 0.95.")
+            return self.diagnose().plot(ax, level=0.95 if level == "auto" else level)
         if len(self.cumulative) == 1:
-            return next(iter(self.cumulative.values())).plot(ax, at_risk=False)  # type: ignore[no-any-return]
+            return next(iter(self.cumulative.values())).plot(ax, level=level, at_risk=False)  # type: ignore[no-any-return]
         curves = {
             spoken(name) if label is None else f"{spoken(name)}, {label}": curve
             for name, x in self.cumulative.items()
             for label, curve in (x if isinstance(x, Curves) else {None: x}).items()
         }
-        ax = plot_curves(curves, "function", ax, "auto", False)
+        ax = plot_curves(curves, "function", ax, level, False)
         ax.set_ylabel("cumulative estimate")
         return ax

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cadlag.data.columns import Array
+from cadlag.expressions.derivation import Derivation
 from cadlag.models.results import Tabled
 
 if TYPE_CHECKING:
@@ -57,6 +58,8 @@ class TermTests(HypothesisTest):
     _tests: dict[Any, HypothesisTest]
     #: Draws the evidence on one term.
     _draw: Callable[[Any, "Axes | None"], "Axes"]
+    #: The steps from the fit's equations to the statistic and its law.
+    derivation: Derivation = attrs.Factory(Derivation)
 
     def __getitem__(self, term: Any) -> HypothesisTest:
         if term not in self._tests:
@@ -76,7 +79,10 @@ class TermTests(HypothesisTest):
         return [f"The test is of {self.method}."]
 
     def plot(self, ax: "Axes | None" = None, *, term: Any = None) -> "Axes":
-        """Draw the evidence on one term, by default that with the least p-value."""
+        """Draw the evidence on one term, by default that with the least p-value.
+
+        A test by drawn paths shows the column of the term that departs most.
+        """
         term = min(self._tests, key=lambda x: self._tests[x].p_value) if term is None else term
         p_value = self[term].p_value
         ax = self._draw(term, ax)

@@ -2,23 +2,30 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 import sympy as sp
 
 from cadlag.calculus.delta import influence, reweighted
+from cadlag.calculus.estimating import with_sandwich
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.equations import Solution
+from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_subject_level, parts
+from cadlag.expressions.templates import shown, word
 from cadlag.models.multipliers import multiplied
+from cadlag.models.robust import influence_on, summed_squares
 from cadlag.models.windows import thinned
 from cadlag.numeric.lowering import Path
 from cadlag.processes.primitives import Covariate
+
+if TYPE_CHECKING:
+    from cadlag.models.estimator import Estimator
 
 #: The most values of subjects at times that are computed at once, and that are kept.
 _BLOCK_SIZE, _TABLE_SIZE = 1 << 21, 1 << 24
@@ -80,6 +87,14 @@ class Influence:
         except CannotDerive:
             reweighted(self.estimate._expr, plain(Covariate(_MULTIPLIER)))  # which raises if there is no derivative
             return None
+
+    def formula(self, estimator: "Estimator") -> Process:
+        """The variance that a call gives, in the names of the estimator whose path this is."""
+        x = estimator.expression
+        own, steps = influence_on(x) if self.given is None else (self.given, with_sandwich(estimator.derivation))
+        if self.shifts is not None and len(self.slopes):
+            own = shown("plus", own, shown("dot", shown("slope", plain(x), word("θ")), shown("δ", word("θ"))))
+        return summed_squares([plain(x)], [own], steps, self.cluster, self.centred)
 
     def _summed(self, multipliers: Array, times: Array) -> Array:
         """Σ weight · multiplier · influence, from one sweep."""

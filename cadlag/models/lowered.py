@@ -53,6 +53,8 @@ class LoweredCurve(Curve):
     _refit: Callable[[Mapped, dict[Any, Any]], "LoweredCurve"] | None = attrs.field(kw_only=True)
     #: The c of an error that is c times one martingale.
     _scale: Path | None = attrs.field(default=None, kw_only=True)
+    #: The variance that runs, if it adds something to the estimator's own.
+    _whole_variance: Process | None = attrs.field(default=None, kw_only=True)
 
     _has_risk_sets = True
 
@@ -72,8 +74,14 @@ class LoweredCurve(Curve):
 
     @property
     def derivation(self) -> Derivation:
-        """The steps to the variance."""
-        return self.estimator.derivation
+        """The steps to the variance that ``std_error`` is the root of."""
+        return self._formula.derivation
+
+    @property
+    def _formula(self) -> Process:
+        if isinstance(self._variance, Influence):
+            return self._variance.formula(self.estimator)
+        return self.estimator._unless_robust if self._whole_variance is None else self._whole_variance
 
     def std_error(self, times: Any) -> Any:
         """The root of the estimated variance."""

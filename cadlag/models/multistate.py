@@ -18,7 +18,7 @@ from cadlag.data.history import EventHistory
 from cadlag.data.partitions import Partitioned
 from cadlag.data.risk_tables import needs_subjects
 from cadlag.errors import DataError
-from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import OBSERVED, t
 from cadlag.expressions.printing import subscript
 from cadlag.expressions.process import Process
@@ -32,6 +32,7 @@ from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.lowered import LoweredCurve, Mapped
 from cadlag.models.partitioned.counting import risk_table
 from cadlag.models.results import Tabled
+from cadlag.models.robust import robust_variance
 from cadlag.numeric.lowering import Path, lower
 from cadlag.processes.graphs import Edge, StateGraph
 from cadlag.processes.law import Law
@@ -73,7 +74,7 @@ def _covariance(graph: StateGraph) -> Process:
     return derive_covariance(_product(graph), graph.law)
 
 
-def as_graph(given: Any) -> StateGraph | None:
+def _as_graph(given: Any) -> StateGraph | None:
     return given if given is None or isinstance(given, StateGraph) else StateGraph(given)
 
 
@@ -91,7 +92,7 @@ class AalenJohansen:
         "greenwood" derives the covariance under a law with atoms, and "aalen" under one without.
     """
 
-    graph: StateGraph | None = attrs.field(default=None, converter=as_graph)
+    graph: StateGraph | None = attrs.field(default=None, converter=_as_graph)
     variance: Literal["greenwood", "aalen"] = attrs.field(default="greenwood", kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -174,8 +175,10 @@ class MultistateFit(Tabled):
 
     @property
     def derivation(self) -> Derivation:
-        """The steps to the covariance."""
-        return self.model.derivation
+        """The steps to the covariance. A robust one is shown for one entry, and is found alike for any two."""
+        if not self._robust:
+            return self.model.derivation
+        return robust_variance(self.model.expression[self.model._bare.edges[0]], self._cluster).derivation
 
     @property
     def _history(self) -> EventHistory:
@@ -295,7 +298,9 @@ class MultistateFit(Tabled):
             spread = (
                 symbols[x] * (estimator.expression - slope) ** 2 for x, slope in zip(chances, slopes, strict=True)
             )
-            variance += sum(spread) / size
+            own, variance = variance, variance + sum(spread) / size
+            added = Step("error of the initial chances", plain(own), plain(variance), "→")
+            variance = Process._of(variance._expr, attrs.evolve(own.derivation, steps=(*own.derivation, added)))
         path = attrs.evolve(path, params=params)
         moves = [n for edge, n in graph.counts.items() if state in (edge[1:] if kind == "incidence" else edge)]
         shown = (
@@ -313,6 +318,7 @@ class MultistateFit(Tabled):
             *counts,
             find_influence=find_influence,
             refit=partial(self._curve, state, kind, initial, s),
+            whole_variance=variance,
         )
 
     def occupation(self, initial: Any = None, *, s: float = 0) -> Curves:

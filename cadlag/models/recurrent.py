@@ -9,6 +9,7 @@ import attrs
 from cadlag.data.history import EventHistory
 from cadlag.expressions.process import Process
 from cadlag.models.estimator import Estimator, require_history
+from cadlag.models.robust import robust_variance
 from cadlag.processes.law import Compensator, Law
 from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, CumulativeHazard
@@ -26,7 +27,7 @@ class MeanFunction(Estimator):  # type: ignore[override]
     """μ̂ = ∫ Ŝ₋ dΣN/ΣY, the mean number of events of a subject by t. Ŝ is 1 unless a terminal event can end them.
 
     A subject's events may depend on each other in any way, so the variance is robust by default: Lawless and Nadeau's,
-    or with a terminal event Ghosh and Lin's. The law, and its ``variance``, take the events to be Poisson.
+    or with a terminal event Ghosh and Lin's. The law, and so ``robust=False``, takes the events to be Poisson.
 
     Parameters
     ----------
@@ -51,6 +52,15 @@ class MeanFunction(Estimator):  # type: ignore[override]
         law = Law({x: Compensator(Y, against=CumulativeHazard(name, atoms=False)) for x, name in rates.items()})
         mean = integral(self._alive(1) / total(Y), total(N)).named("μ̂")
         super().__init__(mean, law, name="mean number of events", transform="log")
+
+    @property
+    def variance(self) -> Process:
+        """The robust variance, as the expression that ``fit`` runs by default."""
+        return robust_variance(self.expression, None, centred=True)
+
+    @property
+    def _unless_robust(self) -> Process:
+        return super().variance
 
     def _alive(self, group: Any) -> Any:
         """Ŝ₋ among those for whom ``group`` is 1."""

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 import sympy as sp
 
 from cadlag.calculus.forms import is_multiplicative
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive, DataError
+from cadlag.models.checking.steps import constant_effect_steps, no_effect_steps
 from cadlag.models.curves import Curves
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import inverted
@@ -53,8 +55,9 @@ def no_effect(errors: Errors, terms: dict[Any, list[Any]], curves: dict[Any, Any
         )
 
     overall, tests = test(list(functions)), {term: test(names) for term, names in terms.items()}
+    draw = partial(_draw, terms, curves)
     return TermTests(
-        overall.method, overall.statistic, overall.df, overall.p_value, tests, partial(_draw, terms, curves)
+        overall.method, overall.statistic, overall.df, overall.p_value, tests, draw, no_effect_steps(errors)
     )
 
 
@@ -65,7 +68,9 @@ def _draw(terms: dict[Any, list[Any]], curves: dict[Any, Any], term: Any, ax: An
     return ax
 
 
-def constant_effect(errors: Errors, curves: dict[Any, Any], window: Any, draws: int, seed: Any) -> TermTests:
+def constant_effect(
+    errors: Errors, terms: dict[Any, list[Any]], curves: dict[Any, Any], window: Any, draws: int, seed: Any
+) -> TermTests:
     from cadlag.models.checking.plots import plot_paths
 
     window = None if window is None else require_window(window)
@@ -81,9 +86,17 @@ def constant_effect(errors: Errors, curves: dict[Any, Any], window: Any, draws: 
             simulated(method, largest[:, 0].max(), largest[:, 1:].max(axis=0)),
             (times, paths[: 1 + _PATHS_DRAWN]),
         )
-    least = min(tests.values(), key=lambda test: test.p_value)
+
+    def least(names: list[Any]) -> Any:
+        return min(names, key=lambda name: tests[name].p_value)
+
+    def test(names: list[Any]) -> HypothesisTest:
+        return attrs.evolve(own := tests[least(names)], p_value=min(own.p_value * len(names), 1))
+
+    overall, by_term = test(list(tests)), {term: test(names) for term, names in terms.items()}
+    drawn = {term: drawn[least(names)] for term, names in terms.items()}
     plot = partial(plot_paths, drawn, "departure from a line", errors.problem.history.unit)
-    return TermTests(method, least.statistic, None, min(least.p_value * len(tests), 1), tests, plot)
+    return TermTests(method, overall.statistic, None, overall.p_value, by_term, plot, constant_effect_steps(errors))
 
 
 def _departures(

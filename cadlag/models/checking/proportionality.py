@@ -9,6 +9,7 @@ import numpy as np
 from cadlag.data.columns import Array
 from cadlag.errors import DataError
 from cadlag.models.checking.residuals import compared, of_events
+from cadlag.models.checking.steps import process_steps, trend_steps
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import spectrum
 from cadlag.models.multipliers import equivalent_parts, normal_draws, require_draws
@@ -85,10 +86,11 @@ def score_test(errors: Errors, terms: dict[str, list[int]], transform: Any) -> T
 
     overall, tests = test(list(range(len(slope)))), {name: test(places) for name, places in terms.items()}
     draw = partial(plot_schoenfeld, errors, terms)
-    return TermTests(overall.method, overall.statistic, overall.df, overall.p_value, tests, draw)
+    steps = trend_steps(errors, "the given function" if callable(transform) else transform)
+    return TermTests(overall.method, overall.statistic, overall.df, overall.p_value, tests, draw, steps)
 
 
-def process_test(errors: Errors, statistic: Statistic, draws: int, seed: Any) -> TermTests:
+def process_test(errors: Errors, terms: dict[str, list[int]], statistic: Statistic, draws: int, seed: Any) -> TermTests:
     from cadlag.models.checking.plots import plot_paths
 
     problem, theta = compared(errors, "A test of the score process"), errors.theta
@@ -109,23 +111,24 @@ def process_test(errors: Errors, statistic: Statistic, draws: int, seed: Any) ->
         return np.asarray((paths - np.einsum("tjk,dk->dtj", taken, paths[:, -1], optimize=True)) / scale)
 
     def measured(paths: Array) -> Array:
-        each = abs(paths).max(axis=1) if statistic == "supremum" else (paths**2 * steps).sum(axis=1)
-        return np.column_stack([each, each.max(axis=1) if statistic == "supremum" else each.sum(axis=1)])
+        return np.asarray(abs(paths).max(axis=1) if statistic == "supremum" else (paths**2 * steps).sum(axis=1))
 
     observed = bridged(np.cumsum(grouped(bins, weights[:, None] * jumps, len(ends)), axis=0)[None])
     draw = _robust_draws(errors, problem, ends) if errors.robust else _event_draws(bins, jumps, weights)
     rng, (found,) = np.random.default_rng(seed), measured(observed)
     batches = np.array_split(np.arange(require_draws(draws)), 1 + draws * observed.size // 4_000_000)
     null = np.vstack([measured(bridged(draw(len(batch), rng))) for batch in batches])
-    *tests, overall = (
-        simulated(f"the score process, by its {statistic}", x, y) for x, y in zip(found, null.T, strict=True)
-    )
+
+    def test(places: list[int]) -> HypothesisTest:
+        joined: Any = np.max if statistic == "supremum" else np.sum
+        return simulated(f"the score process, by its {statistic}", joined(found[places]), joined(null[:, places], 1))
+
+    overall, tests = test(list(range(len(theta)))), {name: test(places) for name, places in terms.items()}
     paths = np.concatenate([observed, bridged(draw(_PATHS_DRAWN, rng))])
-    drawn = {name: (ends, paths[:, :, k]) for k, name in enumerate(problem.names)}
+    drawn = {name: (ends, paths[:, :, places[found[places].argmax()]]) for name, places in terms.items()}
     plot = partial(plot_paths, drawn, "standardised score", problem.history.unit)
-    return TermTests(
-        overall.method, overall.statistic, None, overall.p_value, dict(zip(problem.names, tests, strict=True)), plot
-    )
+    derivation = process_steps(errors, statistic)
+    return TermTests(overall.method, overall.statistic, None, overall.p_value, tests, plot, derivation)
 
 
 def _by_bin(problem: Comparisons, theta: Array, ends: Array) -> Any:

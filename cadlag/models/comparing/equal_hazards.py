@@ -86,8 +86,7 @@ class EqualHazards(Specified):
         return self._score(self._weight).named("Z")
 
     @property
-    def variance(self) -> Process:
-        """Its estimated variance."""
+    def _by_law(self) -> Process:
         general, weight = derive_bracket(self._score(K)(t), self._score(K)(t), self.law), self._weight
         return Process._of(replace(plain(general), {K: plain(weight)}), with_weight(general.derivation, {K: weight}))
 

@@ -31,6 +31,7 @@ from cadlag.models.comparing.scores import (
     grouped,
     in_group,
     pairs,
+    require_power,
     within,
 )
 from cadlag.models.estimator import require_history, require_possible
@@ -50,8 +51,8 @@ def weight_of(at_risk: Process, events: Process, weight: Any, rho: float, gamma:
     named = {"gehan": at_risk, "tarone-ware": Process(sp.sqrt(at_risk))}
     if isinstance(weight, str) and weight not in named:
         raise ValueError(f"The weight is one of {list(named)}, or a predictable process. Got {weight!r}.")
-    if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
-        raise ValueError(f"rho and gamma are numbers from 0 up, and got {rho!r} and {gamma!r}.")
+    require_power("rho", rho)
+    require_power("gamma", gamma)
     survival = ProductIntegral(-integral(1 / at_risk, events).named("Â")).named("Ŝ").left
     result: Process = Process(named[weight] if isinstance(weight, str) else weight) * within(window)
     for base, power in ((survival, rho), (1 - survival, gamma)):
@@ -186,8 +187,7 @@ class LogRank(Specified):
         return self._family.score(self._weight(t), G).named("Z")
 
     @property
-    def variance(self) -> Process:
-        """Its estimated variance."""
+    def _by_law(self) -> Process:
         general, weight = self._family.bracket((K, G), (K, G)), self._weight
         return Process._of(replace(plain(general), {K: plain(weight)}), with_weight(general.derivation, {K: weight}))
 

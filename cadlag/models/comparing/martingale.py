@@ -1,5 +1,6 @@
 """Any written statistic that is a martingale under a hypothesis, as a test; and the one-sample log-rank test."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -17,11 +18,12 @@ from cadlag.expressions.reading import plain, read
 from cadlag.expressions.structure import component_keys
 from cadlag.expressions.typesetting import aligned, formula
 from cadlag.filtrations.filtration import require_predictable
-from cadlag.models.comparing.scores import Scores, ScoreTest, pairs, within
+from cadlag.models.comparing.scores import Scores, ScoreTest, frozen, pairs, require_power, within
 from cadlag.models.estimator import require_history, require_possible
 from cadlag.models.excess import background, with_background
-from cadlag.models.intervals import require_level
+from cadlag.models.intervals import normal_interval, require_level
 from cadlag.models.results import Estimate
+from cadlag.models.robust import robust_variance
 from cadlag.numeric.binding import by_symbol
 from cadlag.processes.law import Law
 from cadlag.processes.operations import integral, total
@@ -48,11 +50,17 @@ class MartingaleTest:
         One process built from totals, or a list of them. Each is read at the end of follow-up.
     law
         The law of one subject under the hypothesis.
+    strata
+        A column or a list of them. Scores and covariances are summed over the strata.
+    cluster
+        A column of clusters. The covariance is then robust: that of the influences, summed within each cluster.
     """
 
     statistics: tuple[Process, ...] = attrs.field(converter=_processes)
     law: Law
     name: str = attrs.field(default="martingale", kw_only=True)
+    strata: Any = attrs.field(default=None, kw_only=True, converter=frozen)
+    cluster: Hashable = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         self._brackets()  # a statistic that drifts is refused before it meets data
@@ -63,37 +71,26 @@ class MartingaleTest:
     @property
     def variance(self) -> Process:
         """The estimated variance of the first statistic, as the expression that runs."""
-        return self._brackets()[0]
+        return self._brackets()[0] if self.cluster is None else robust_variance(self.statistics[0], self.cluster)
 
     @property
     def derivation(self) -> Derivation:
         """The steps to that variance."""
         return self.variance.derivation
 
-    def _scores(self, history: EventHistory, extras: Sequence[Any], params: Any, strata: Any, cluster: Any) -> Scores:
+    def _scores(self, history: EventHistory, extras: Sequence[Any], params: Any) -> Scores:
         statistics = list(map(plain, self.statistics))
         require_possible(require_history(history), self.law, component_keys(sp.Tuple(*statistics)))
-        covariances = list(map(plain, self._brackets())) if cluster is None else None
+        covariances = list(map(plain, self._brackets())) if self.cluster is None else None
         given = by_symbol(params, sp.Tuple(*statistics, self.law._table))
-        return Scores(history, statistics, covariances, list(map(plain, extras)), given, strata, cluster)
+        return Scores(history, statistics, covariances, list(map(plain, extras)), given, self.strata, self.cluster)
 
-    def test(
-        self,
-        history: EventHistory,
-        *,
-        params: Mapping[Any, Any] | None = None,
-        strata: Any = None,
-        cluster: Hashable = None,
-    ) -> ScoreTest:
-        """The test on these data. ``params`` gives the unknowns that the statistics mention, as for ``lower``.
-
-        With ``strata``, a column or a list of them, scores and covariances are summed over the strata. With
-        ``cluster`` the covariance is robust: it is that of the influences, summed within the values of that column.
-        """
+    def test(self, history: EventHistory, *, params: Mapping[Any, Any] | None = None) -> ScoreTest:
+        """The test on these data. ``params`` gives the unknowns that the statistics mention, as for ``lower``."""
         import pandas as pd
 
         names = [read(x).notation.name_of(plain(x)) or f"Z{k}" for k, x in enumerate(self.statistics, start=1)]
-        found = self._scores(history, (), params, strata, cluster)
+        found = self._scores(history, (), params)
         return ScoreTest.of(self.name, found, pd.Index(names, name="statistic"), self.derivation)
 
     def __repr__(self) -> str:
@@ -107,12 +104,22 @@ class Specified:
     """A named test, which shows the statistic that it runs."""
 
     expression: Any
-    variance: Any
+
+    @property
+    def _by_law(self) -> Process:
+        """The variance that the law gives."""
+        raise NotImplementedError
+
+    @property
+    def variance(self) -> Process:
+        """The estimated variance of ``expression``, as it runs: from the law, or with clusters from the influences."""
+        cluster = getattr(self, "cluster", None)
+        return self._by_law if cluster is None else robust_variance(self.expression, cluster)
 
     @property
     def derivation(self) -> Derivation:
         """The steps from the statistic to its variance."""
-        return self.variance.derivation  # type: ignore[no-any-return]
+        return self.variance.derivation
 
     def _repr_latex_(self) -> str:
         return self.expression._repr_latex_()  # type: ignore[no-any-return]
@@ -132,11 +139,19 @@ class OneSampleResult(ScoreTest):
 
     _observed: float
     _expected: float
+    #: The ratio's standard error, if there are clusters.
+    _error: float | None
 
     def smr(self, level: float = 0.95) -> Estimate:
-        """The events observed over those expected, within any window and with no weight. The limits are Poisson's."""
+        """The events observed over those expected, within any window and with no weight.
+
+        The limits are Poisson's. With clusters and any event they are from the robust error, on the log scale.
+        """
         from scipy.special import gammaincinv
 
+        if self._error is not None and self._observed:
+            ratio, error = np.array(self._observed / self._expected), np.array(self._error)
+            return Estimate(ratio, error, *normal_interval(ratio, error, level, "log"), name="SMR", level=level)
         count, tail = self._observed, (1 - require_level(level)) / 2
         limits = gammaincinv(count, tail) if count else 0, gammaincinv(count + 1, 1 - tail)
         return Estimate(*np.array([count, np.sqrt(count), *limits]) / self._expected, name="SMR", level=level)
@@ -161,6 +176,8 @@ class OneSampleLogRank(Specified):
         Any predictable process, and the indicator of (start, end], by which the weight is multiplied.
     event
         The cause to count, if the data have several.
+    cluster
+        A column of clusters, within which subjects may be dependent. The variance is then robust.
     """
 
     hazard: Any
@@ -168,8 +185,10 @@ class OneSampleLogRank(Specified):
     weight: Any = attrs.field(default=1, kw_only=True)
     window: tuple[float, float] | None = attrs.field(default=None, kw_only=True)
     event: Any = attrs.field(default=None, kw_only=True)
+    cluster: Hashable = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        require_power("rho", self.rho)
         if self.rho and isinstance(self.hazard, LifeTable):
             raise ValueError("rho needs a hazard that is a formula. With a life table, give any weight as weight=.")
         self._test  # noqa: B018
@@ -193,11 +212,10 @@ class OneSampleLogRank(Specified):
 
     @property
     def _test(self) -> MartingaleTest:
-        return MartingaleTest(self.expression, self.law)
+        return MartingaleTest(self.expression, self.law, cluster=self.cluster)
 
     @property
-    def variance(self) -> Process:
-        """⟨Z⟩."""
+    def _by_law(self) -> Process:
         return self._test.variance
 
     def test(self, history: EventHistory, *, params: Mapping[Any, Any] | None = None) -> OneSampleResult:
@@ -206,7 +224,14 @@ class OneSampleLogRank(Specified):
 
         N, gate = self._count, within(self.window)
         counts = total(integral(gate, N)), total(integral(gate * AtRisk(N) * background(self.hazard), t))
-        found = self._test._scores(with_background(history, self.hazard, params), counts, params, None, None)
+        found = self._test._scores(with_background(history, self.hazard, params), counts, params)
         columns = dict(zip(("observed", "expected"), list(found)[2], strict=True))
         labels = pd.Index(["all"], name="group")
-        return OneSampleResult.of("one-sample log-rank", found, labels, self.derivation, columns, **columns)
+        error = None
+        if self.cluster is not None:
+            ratio = attrs.evolve(found, statistics=[plain(counts[0] / counts[1])], extras=())
+            with warnings.catch_warnings(action="ignore"):  # the score has warned of too few clusters
+                error = float(np.sqrt(list(ratio)[1][0, 0]))
+        return OneSampleResult.of(
+            "one-sample log-rank", found, labels, self.derivation, columns, **columns, error=error
+        )

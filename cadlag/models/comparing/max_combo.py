@@ -9,6 +9,7 @@ import numpy as np
 
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
+from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.models.comparing.log_rank import Family, G, K, L, weight_of
@@ -22,6 +23,7 @@ from cadlag.models.comparing.scores import (
     quadratic_form,
 )
 from cadlag.models.hypotheses import HypothesisTest
+from cadlag.models.robust import robust_variance
 from cadlag.processes.law import Law
 from cadlag.processes.operations import total
 from cadlag.processes.primitives import AtRisk
@@ -100,8 +102,14 @@ class MaxCombo(Specified):
 
     @property
     def variance(self) -> Process:
-        """The estimated covariance of the scores for two weights, K and L."""
-        return self._family.bracket((K, G), (L, G))
+        """The estimated covariance of the scores for two weights, K and L.
+
+        With clusters it has the subjects' influence on the weights too, and is shown for the first and the last.
+        """
+        if self.cluster is None:
+            return self._family.bracket((K, G), (L, G))
+        first, last = (self._family.score(self._weights[k](t), G).named("Z") for k in (0, -1))
+        return robust_variance(first, self.cluster, other=last)
 
     def test(self, history: EventHistory) -> MaxComboResult:
         """The test on these data."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from cadlag.calculus.delta import influence
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Derivation
@@ -31,6 +30,7 @@ from cadlag.models.intervals import normal_interval
 from cadlag.models.lowered import area_under
 from cadlag.models.recurrent import MeanFunction, warn_without_ids
 from cadlag.models.results import Estimate
+from cadlag.models.robust import robust_variance
 from cadlag.models.survival import KaplanMeier
 from cadlag.processes.law import Law
 from cadlag.processes.operations import integral, total
@@ -108,8 +108,7 @@ class RestrictedMeanTest(Specified):
         return area_under(KaplanMeier(self.event).expression)
 
     @property
-    def variance(self) -> Process:
-        """Its estimated variance."""
+    def _by_law(self) -> Process:
         return Estimator(self.expression, self.law).variance
 
     def test(self, history: EventHistory) -> MeanComparison:
@@ -184,9 +183,8 @@ class MeanFunctionTest(Specified):
 
     @property
     def variance(self) -> Process:
-        """The sum of the squares of the subjects' influences."""
-        own = influence(self.expression)
-        return Process._of(total(own**2)._expr, own.derivation)
+        """The sum of the squares of the subjects' influences, or of each cluster's sum of them."""
+        return robust_variance(self.expression, self.cluster)
 
     def test(self, history: EventHistory) -> ScoreTest:
         """The test on these data."""

@@ -8,12 +8,14 @@ from typing import Any
 import attrs
 import numpy as np
 import sympy as sp
+from sympy.core.symbol import Str
 
+from cadlag.calculus.estimating import with_sandwich
 from cadlag.data.columns import Array, as_times, widened
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.derivation import Step
-from cadlag.expressions.nodes import OBSERVED, Count, Stieltjes, Total, component_key, t
+from cadlag.expressions.nodes import OBSERVED, ClusterTotal, Count, Stieltjes, Total, component_key, t
 from cadlag.expressions.process import Process
 from cadlag.expressions.templates import shown, word
 from cadlag.models.curves import just_before
@@ -60,10 +62,14 @@ class PluggedIn(Estimator):  # type: ignore[override]
     @property
     def variance(self) -> Process:
         fitted, problem = self._errors.problem.derivation, self._errors.problem
+        if self._errors.robust and any(step.rule.startswith("limit") for step in fitted):
+            fitted = with_sandwich(fitted)
         value, theta, own, error = (word(name) for name in ("φ", "θ", "B", "ε"))
         unknowns = [theta] * bool(problem.symbols) + [own] * problem.has_baselines
         parts = (shown("dot", shown("slope", value, x), shown("δ", x)) for x in unknowns)
-        variance = Total(error**2) if self._errors.robust else shown("variance", error)
+        cluster = self._errors.cluster
+        squares = Total(error * (error if cluster is None else ClusterTotal(error, Str(str(cluster)))))
+        variance = squares if self._errors.robust else shown("variance", error)
         steps = (
             Step(self.name, value, self.expression._expr),
             Step("delta method", error, sp.Add(*parts)),

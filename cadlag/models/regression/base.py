@@ -8,7 +8,7 @@ import sympy as sp
 
 from cadlag.calculus.estimating import with_sandwich
 from cadlag.calculus.projection import as_observed
-from cadlag.calculus.rowwise.reading import on_rows
+from cadlag.calculus.rowwise.reading import Compared, on_rows
 from cadlag.calculus.semiparametric import Ties, estimating
 from cadlag.data.columns import column_name
 from cadlag.data.history import EventHistory
@@ -16,8 +16,10 @@ from cadlag.data.intervals import IntervalData
 from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
+from cadlag.expressions.templates import shown, word
 from cadlag.models.estimator import require_history
 from cadlag.models.fitting import solve
 from cadlag.models.posing import pose
@@ -91,25 +93,38 @@ class Regression:
 
     @property
     def derivation(self) -> Derivation:
-        """The steps from the law to the estimating equation and its limit, for data with no ties."""
+        """The steps from the law to the estimating equation and its limit, with the model's rule for ties."""
         robust, cluster = self._variance
         return with_sandwich(self._steps()) if robust or cluster is not None else self._steps()
 
-    def _steps(self) -> Derivation:
+    def _read(self) -> tuple[Law, tuple[Any, ...], tuple[Any, ...]]:
+        """The law as it is observed, with its symbols and its unknown functions."""
         law = as_observed(self._write(draft := Draft(None)))
         functions, symbols = map(tuple, sp.sift(draft.labels, _is_function, binary=True))
-        reading: Any = on_rows(law, symbols, functions, True)
+        return law, symbols, functions
+
+    def _steps(self) -> Derivation:
+        unknowns, rule = self._read(), self._rule or "breslow"
+        reading = on_rows(*unknowns, True)
         if reading is None:
-            return estimating(law, symbols, functions, "breslow").derivation
-        return reading.derivation("breslow") if callable(reading.derivation) else reading.derivation  # type: ignore[no-any-return]
+            return estimating(*unknowns, rule).derivation
+        return reading.derivation(rule) if isinstance(reading, Compared) else reading.derivation
 
     @property
     def expression(self) -> Process:
         """What a fit maximises, or with no likelihood the first of its estimating equations."""
-        steps = (
-            x for x in self.derivation if x.rule.startswith("Jacod") or x.rule.endswith(("likelihood", "equation"))
-        )
-        return Process._of(next(steps).after, self.derivation)
+        return Process._of(self._objective(derivation := self.derivation), derivation)
+
+    def _objective(self, derivation: Derivation) -> sp.Expr:
+        """With the linear predictors written out, and with any strata and clock of the risk sets."""
+        stated = [step for step in derivation if step.before == word("ℓ")]
+        x = (stated or [step for step in derivation if step.rule == "estimating equation"])[0].after
+        x = x.xreplace({step.before: step.after for step in derivation if step.rule == "linear predictor"})
+        for clock in dict.fromkeys(step.after for step in derivation if step.before == t):
+            x = shown("against", shown("group", x), shown("at", word("on the clock"), clock))
+        if stated and any(step.before == word("stratum") for step in derivation):
+            x = shown("cluster", word("strata"), shown("group", x))
+        return x
 
     def fit(self, history: EventHistory | IntervalData, *, start: Mapping[Any, float] | None = None) -> Any:
         """The model on these data, as a ``RegressionFit``. ``start`` has starting values by name.

@@ -29,6 +29,7 @@ from cadlag.models.regression.neighbours import (
     rule_of_thumb,
 )
 from cadlag.models.results import Tabled
+from cadlag.models.robust import robust_variance
 from cadlag.models.smoothing import KERNELS, Kernel
 from cadlag.processes.law import Law
 from cadlag.processes.operations import integral, total
@@ -95,8 +96,8 @@ class Beran:
 
     @property
     def derivation(self) -> Derivation:
-        """The steps to each subject's influence."""
-        return Estimator(self.expression).derivation
+        """The steps to the variance, through each subject's influence."""
+        return robust_variance(self.expression, self.cluster, centred=True).derivation
 
     def _repr_latex_(self) -> str:
         return self.expression._repr_latex_()

@@ -36,6 +36,7 @@ from cadlag.numeric.rowwise.pointwise import pointwise
 _PARTIAL, _SQUARES, _LOG_DETERMINANT = (sp.Dummy(name, dummy_index=951, real=True) for name in ("ℓ", "vᵀv", "D"))
 _PENALISED = _PARTIAL - _SQUARES / 2
 _MARGINAL = _PENALISED - _LOG_DETERMINANT / 2
+_DETERMINANT = sp.log(shown("at", word("det"), word("J_vv")))
 
 #: The search stays within this factor of its start, and its slope and curvature are taken over these steps of the log.
 _FARTHEST, _SHORT, _LONG = 1000, 1e-3, 0.1
@@ -59,11 +60,16 @@ def laplace_steps(equations: Likelihood, predictor: sp.Expr, covariance: sp.Expr
         *own,
         Step("maximised over θ = (β, v)", word("P"), _PENALISED),
         Step("its information", J, shown("plus", slope, word("1 for each normal"))),
-        Step("its part in the normals", _LOG_DETERMINANT, sp.log(shown("at", word("det"), word("J_vv")))),
+        Step("its part in the normals", _LOG_DETERMINANT, _DETERMINANT),
         Step("Laplace's likelihood, maximised over C", word("ℓ*"), _MARGINAL),
         Step("limit", shown("less", word("θ̂"), word("θ")), shown("normal", shown("inverse", J)), "≈"),
     ]
     return attrs.evolve(equations.derivation, steps=tuple(steps))
+
+
+def laplace_objective(partial_likelihood: sp.Expr) -> sp.Expr:
+    """ℓ*, which at the best β and v is what the covariance maximises."""
+    return _MARGINAL.xreplace({_PARTIAL: partial_likelihood, _LOG_DETERMINANT: _DETERMINANT})
 
 
 class _Leaves(dict[Any, Any]):

@@ -11,9 +11,10 @@ import sympy as sp
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.expressions.derivation import Derivation, Step
-from cadlag.expressions.nodes import indicator, t
+from cadlag.expressions.nodes import Stieltjes, Total, indicator, t
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import word
+from cadlag.expressions.structure import parts, rebuild
+from cadlag.expressions.templates import shown, word
 from cadlag.models.curves import Curves
 from cadlag.models.posing import pose
 from cadlag.models.predicting import quantities
@@ -98,9 +99,28 @@ class _Local(Comparisons):
 
 
 def _localised(plain_steps: Derivation, covariate: str, kernel: Kernel) -> Derivation:
-    u = (plain(Covariate(covariate)) - PLACE) / REACH
-    first = Step("weight in each sum Σ, for an event at x₀", word("W"), indicator(u**2 <= 1) * KERNELS[kernel](u))
-    return attrs.evolve(plain_steps, steps=(first, *plain_steps.steps))
+    """Cox's steps, with the weight W in each sum over a risk set."""
+    own = plain(Covariate(covariate))
+    u, weight = (own - PLACE) / REACH, word("W")
+
+    def weighted(x: sp.Basic) -> sp.Basic:
+        if isinstance(x, Total):
+            return Total(weight * x.args[0])
+        return rebuild(x, map(weighted, x.args)) if parts(x, Total) else x
+
+    def around_events(x: sp.Basic) -> sp.Basic:
+        if isinstance(x, Stieltjes) and isinstance(x.integrator, Total):
+            near = shown("read at", weighted(x.integrand), sp.Eq(PLACE, own, evaluate=False))
+            return Total(Stieltjes(near, x.integrator.args[0]))
+        return rebuild(x, map(around_events, x.args)) if parts(x, Stieltjes) else x
+
+    def localised(step: Step) -> Step:
+        is_of_place = step.rule.endswith("process") or step.before.has(sp.Function("alpha"))
+        return attrs.evolve(step, after=(weighted if is_of_place else around_events)(step.after))
+
+    shape = sp.expand(KERNELS[kernel](PLACE) / KERNELS[kernel](0))
+    first = Step("weight near x₀", weight, indicator(u**2 <= 1) * shape.subs(PLACE, u))
+    return attrs.evolve(plain_steps, steps=(first, *map(localised, plain_steps)))
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -176,7 +196,9 @@ class SmoothedCox(Stratified):
 
     def _steps(self) -> Derivation:
         return _localised(
-            Cox(self.formula, strata=self.strata, event=self.event).derivation, self.covariate, self.kernel
+            Cox(self.formula, strata=self.strata, ties="breslow", event=self.event).derivation,
+            self.covariate,
+            self.kernel,
         )
 
     def _pose(self, law: Law, history: EventHistory, draft: Draft) -> Problem:

@@ -19,6 +19,7 @@ from cadlag.expressions.nodes import Node, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import as_expression, plain
 from cadlag.expressions.structure import ordered, unknown_functions
+from cadlag.expressions.templates import shown, word
 from cadlag.models.estimator import require_history
 from cadlag.models.hypotheses import HypothesisTest, place_of
 from cadlag.models.places import (
@@ -39,7 +40,7 @@ from cadlag.models.regression.cox import Cox
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fields import ArealField, Field, L
 from cadlag.models.regression.fits import RegressionFit
-from cadlag.models.regression.laplace import PLACE, Laplace, Search, laplace_steps
+from cadlag.models.regression.laplace import PLACE, Laplace, Search, laplace_objective, laplace_steps
 from cadlag.numeric.binding import Values, by_symbol
 from cadlag.numeric.distances import r, with_limit
 from cadlag.processes.law import Law
@@ -219,7 +220,13 @@ class SpatialFrailty(Stratified):
         law, _, predictor = self._laws(draft := Draft(None))
         symbols, functions = sp.sift(draft.labels, lambda key: isinstance(key, sp.Symbol), binary=True)
         reading: Any = on_rows(law, (*symbols, _ONE), tuple(functions), True)
-        return laplace_steps(reading.equations("breslow"), predictor, self._covariance)
+        return laplace_steps(reading.equations(self.ties), predictor, self._covariance)
+
+    def _objective(self, derivation: Derivation) -> sp.Expr:
+        given_field = super()._objective(derivation)
+        return laplace_objective(
+            shown("cluster", word("strata"), shown("group", given_field)) if self.strata else given_field
+        )
 
     def _field(self, history: EventHistory) -> Field:
         rows = read_places(history._columns, self.at, self.graph)

@@ -11,7 +11,7 @@ from cadlag.data.history import EventHistory
 from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import t
-from cadlag.models.multistate import as_graph
+from cadlag.models.multistate import _as_graph
 from cadlag.models.posing import require_ties
 from cadlag.models.regression.base import Stratified, as_formula, as_shared
 from cadlag.models.regression.drafts import Draft
@@ -78,7 +78,7 @@ class CauseSpecificCox(_Several):
 class OnGraph(_Several):
     """A model with a hazard for each transition."""
 
-    graph: StateGraph | None = attrs.field(default=None, converter=as_graph)
+    graph: StateGraph | None = attrs.field(default=None, converter=_as_graph)
 
     def _prepared(self, history: EventHistory) -> EventHistory:
         roots = None if self.graph is None else [x for x in self.graph.states if not self.graph._digraph.in_degree(x)]
