@@ -13,7 +13,7 @@ from cadlag import t
 RNG = np.random.default_rng(1)
 ROWS = pd.DataFrame(
     {
-        "time": RNG.exponential(10, 60),
+        "time": RNG.uniform(1, 25, 60),
         "event": RNG.random(60) < 0.8,
         "cause": RNG.integers(0, 3, 60),
         "age": RNG.uniform(50, 80, 60),
