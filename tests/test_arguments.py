@@ -85,6 +85,7 @@ def test_a_parametric_fit_predicts_for_each_stratum(model):
         curves = fit.predict(covariates)
         assert (curves.by, list(curves)) == ("sex", ["f", "m"])
         for sex, curve in curves.items():
+            assert curve.at_risk(0) == (ROWS.sex == sex).sum()
             assert curve(5) == pytest.approx(fit.predict({"age": age, "sex": sex})(5))
     assert fit.predict({"sex": "m"})(5) == pytest.approx(fit.predict()["m"](5))
     assert list(fit.predict({"age": [60, 70]})) == [(0, "f"), (0, "m"), (1, "f"), (1, "m")]

@@ -129,7 +129,8 @@ def test_a_prediction_beside_a_known_hazard_has_the_usual_scales():
     survival, incidence = (fit.predict({"x": 0}, kind) for kind in ("survival", "incidence"))
     lower, upper = survival.interval([0.5, 1, 14])
     assert (lower[1:] > 0).all()
-    assert (upper[1:] < 1).all()
+    assert (upper[1:] <= 1).all()
+    assert incidence.estimator.transform == "log-log"
     assert np.isfinite([lower, upper]).all()
     median = incidence.quantile(0.5)
     assert median.value == survival.quantile(0.5).value

@@ -44,17 +44,24 @@ from cadlag.numeric.running import Runner
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class _Prediction(LoweredCurve):
-    """Where a known part of the hazard takes the estimate out of its scale's range, the limits are linear."""
+    """A prediction whose formula is lowered whole."""
+
+    #: Whether a known part of the hazard moves it between events, so that the cumulative hazard may pass through 0.
+    _drifts: bool = attrs.field(kw_only=True)
 
     @property
     def _is_chance(self) -> bool:
         return self.name in ("survival", "incidence")
 
     def _with_limits(self, times: Any, level: float, transform: Transform) -> tuple[Any, Any, Any, Any]:
-        value, error, *linear = super()._with_limits(times, level, "linear")
-        inside = (value > 0) & ((value < 1) | (transform == "log"))
-        limits = normal_interval(value, np.where(inside, error, 0), level, transform)
-        return value, error, np.where(inside, limits[0], linear[0]), np.where(inside, limits[1], linear[1])
+        """Within a standard error of a hazard of 0 a logarithm says nothing, so the limits are linear, and cut."""
+        if not self._drifts or transform == "linear":
+            return super()._with_limits(times, level, transform)
+        value, error, lower, upper = super()._with_limits(times, level, "linear")
+        is_clear = (1 - value if self.name == "survival" else value) > error
+        least, most = np.minimum(value, 0), np.maximum(value, 1 if self._is_chance else np.inf)
+        own = normal_interval(value, np.where(is_clear, error, 0), level, transform)
+        return value, error, *np.where(is_clear, own, np.clip([lower, upper], least, most))
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -212,7 +219,8 @@ class Explicit(Problem):
         estimate, own, error = equations.weighted_sum(weights)
         estimate, parts = estimate + sp.Add(*rest), (own, error, Total(covariation(own, own)))
         hazard = self._curve(errors, estimate, *parts, "cumulative hazard", scale_of(errors, "cumulative hazard"))
-        hazard = _Prediction(**{x.alias: getattr(hazard, x.name) for x in attrs.fields(LoweredCurve)})
+        fields = {x.alias: getattr(hazard, x.name) for x in attrs.fields(LoweredCurve)}
+        hazard = _Prediction(**fields, drifts=any(row.offset for block in equations.blocks for row in block))
         if kind == "cumulative hazard":
             return hazard
         slope = sp.exp(-estimate) * (-1 if kind == "survival" else 1)

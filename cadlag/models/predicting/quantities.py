@@ -11,6 +11,7 @@ from cadlag.calculus.estimating import gate_of
 from cadlag.calculus.likelihood import compensators
 from cadlag.calculus.rowwise.layouts import Layout
 from cadlag.calculus.rowwise.predictors import moves
+from cadlag.data.columns import pick
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.nodes import Convolution, Count, Jump, LastJump, Left, Risk, key_event, key_source, t
 from cadlag.expressions.reading import plain
@@ -101,9 +102,11 @@ def followed(errors: Errors, subject: Subject, counts: Sequence[Count], *, on_cl
         errors.kept[layout.strata] = rows.strata(layout.strata)
     labels, codes = errors.kept[layout.strata]
     own = tuple(np.unique(subject.strata(layout.strata, counts[0], labels)))
-    if (key := (tuple(counts), own, on_clock)) not in errors.kept:
+    if (key := (tuple(counts), own, subject.among, on_clock)) not in errors.kept:
         table = compensators(problem.law)
         kept = rows.values(sp.Add(*(gate_of(table[count]) for count in counts))) != 0
+        for name, values in subject.among:
+            kept = kept & np.isin(pick(problem.observed._columns, name, ""), values)
         kept = np.flatnonzero(kept if codes is None else kept & np.isin(codes, own))
         is_event = rows.values(sp.Add(*map(Jump, counts)), kept) != 0
         errors.kept[key] = Followed(rows.on_clock(layout.origin if on_clock else sp.S.Zero, kept, is_event))

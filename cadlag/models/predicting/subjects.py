@@ -36,6 +36,8 @@ class Subject:
     events: int
     s: float
     functions: Mapping[Any, Any]
+    #: For strata that are covariates of the law: each column with the subject's values, by which tables count rows.
+    among: tuple[tuple[Hashable, tuple[Any, ...]], ...] = ()
 
     @property
     def windows(self) -> Iterator[tuple[int, tuple[float, float]]]:

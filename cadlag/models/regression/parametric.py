@@ -53,7 +53,13 @@ class _ParametricFit(RegressionFit):
         for values in in_order([x.tolist() for x in free.values()]):
             whole = table | {name: np.full(size, x, free[name].dtype) for name, x in zip(free, values, strict=True)}
             whole = whole | self._means(whole, size) if at_means else self._with_terms(whole)
-            by, each[values] = subjects_of(self._problem, whole, labels, since, events, s)
+            by, subjects = subjects_of(self._problem, whole, labels, since, events, s)
+            own = [pick(whole, name, "").tolist() for name in strata]
+            rows = [slice(None)] if None in subjects else [slice(k, k + 1) for k in range(size)]
+            each[values] = {
+                label: attrs.evolve(subject, among=tuple(zip(strata, (tuple(x[row]) for x in own), strict=True)))
+                for (label, subject), row in zip(subjects.items(), rows, strict=True)
+            }
         keys = ((label, values, (label,) * (label is not None) + values) for label in each[values] for values in each)
         found = {stratum_label(key) if key else None: each[values][label] for label, values, key in keys}
         return ", ".join([str(by)] * (by is not None) + list(free)) or None, found
