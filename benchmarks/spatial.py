@@ -58,7 +58,7 @@ def in_areas(rng):
     precision = (np.eye(64) + DEPENDENCE * nx.laplacian_matrix(GRAPH).toarray()) / (1 + DEPENDENCE) / VARIANCE
     field, own = np.linalg.cholesky(np.linalg.inv(precision)) @ rng.normal(size=64), np.arange(640) % 64
     history = cohort(rng, field[own], area=own)
-    fit = SpatialFrailty("z", at="area", graph=GRAPH).fit(history)
+    fit = SpatialFrailty("z", coordinates="area", graph=GRAPH).fit(history)
     return rows_of(fit, history, {"variance": VARIANCE, "dependence": DEPENDENCE}, {"area": 27}, field[27])
 
 

@@ -381,7 +381,7 @@ CASES = {
     "WeiLinWeissfeld": _fitted(S.recurrences, m.WeiLinWeissfeld("x", events=2), likelihood),
     "SharedFrailty": _fitted(S.survival, m.SharedFrailty("x", cluster="place"), frailty),
     "SharedFrailty of subjects": _fitted(S.recurrences, m.SharedFrailty("x"), frailty),
-    "SpatialFrailty": _fitted(S.survival, m.SpatialFrailty("x", at="place"), regression),
+    "SpatialFrailty": _fitted(S.survival, m.SpatialFrailty("x", coordinates="place"), regression),
     "CauseSpecificCox": _fitted(S.causes, m.CauseSpecificCox("x"), likelihood),
     "MultistateCox": _fitted(S.paths, m.MultistateCox("x"), likelihood),
     "FineGray": _fitted(S.causes, m.FineGray("x"), likelihood),

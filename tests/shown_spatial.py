@@ -43,8 +43,8 @@ def spatial_objects(name):
     compensation = excited.compensator(pattern, params={rate: 1})
     term = name.replace("`", "") + " z"
     history = cl.EventHistory.from_frame(cohort().rename(columns={"z": term, "x": name + " x"}), entry="entry")
-    model = SpatialFrailty(f"`{term}`", at=(name + " x", "y"), covariance=rate * sp.exp(-3 * r))
+    model = SpatialFrailty(f"`{term}`", coordinates=(name + " x", "y"), covariance=rate * sp.exp(-3 * r))
     fit = model.fit(history)
-    residuals = spatial.residual_map(models.Cox(f"`{term}`").fit(history), model.at, draws=19)
+    residuals = spatial.residual_map(models.Cox(f"`{term}`").fit(history), model.coordinates, draws=19)
     derived = [*processes, *curves, compensation, model, fit, residuals]
     return [window, spatial.Ball(0.1, x=0.5), pattern, *derived, *(value.derivation for value in derived)]

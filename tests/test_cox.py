@@ -77,7 +77,7 @@ def test_recurrent_events_as_in_r():
     PWP = models.PrenticeWilliamsPeterson
     fit_as_in_r("total", PWP("treated + age").fit(INFECTIONS))
     fit_as_in_r("gap", gap := PWP("treated + age", clock="gap", events=3).fit(INFECTIONS))
-    assert gap.predict({"treated": 0, "age": 0}, events=5)(100) == pytest.approx(gap.baseline[3](100))
+    assert gap.predict({"treated": 0, "age": 0}, earlier_events=5)(100) == pytest.approx(gap.baseline[3](100))
     fit_as_in_r("by event", PWP("treated + age", events=2, shared="age").fit(INFECTIONS))
     fit_as_in_r("marginal", marginal := models.WeiLinWeissfeld("treated", events=2).fit(INFECTIONS))
     assert marginal.predict({"treated": 0})[2](300) == pytest.approx(np.exp(-marginal.cumulative[2](300)))

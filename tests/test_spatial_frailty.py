@@ -83,7 +83,7 @@ def test_independent_areas_are_r_s_gaussian_frailty():
     in_r = [0.47766423893, 0.08284025546, 0.04835108663, -0.12935504654]
     nugget = sp.Piecewise((variance, sp.Eq(r, 0)), (0, True))
     for model in (
-        SpatialFrailty("z", at="area", graph=areas(), covariance=variance),
+        SpatialFrailty("z", coordinates="area", graph=areas(), covariance=variance),
         SpatialFrailty("z", covariance=nugget),
     ):
         fit = model.fit(read(), params={variance: 0.4})
@@ -95,7 +95,7 @@ def test_independent_areas_are_r_s_gaussian_frailty():
 def test_leroux_s_areas_as_in_r():
     # The covariance is 0.4 (3L/4 + I/4)⁻¹.
     names = {k: f"ward {k}" for k in range(20)}
-    model = SpatialFrailty("z", strata="sex", at="area", graph=nx.relabel_nodes(areas(), names))
+    model = SpatialFrailty("z", strata="sex", coordinates="area", graph=nx.relabel_nodes(areas(), names))
     fit = model.fit(read(ROWS.assign(area=ROWS.area.map(names))), params={"variance": 0.4, "dependence": 3})
     found = [fit.params["z"], fit.log_likelihood, *fit.field().estimate[["ward 0", "ward 7"]]]
     assert found == pytest.approx([0.4618532019, -736.4131823154, 0.2184366117, -0.2957275256], rel=1e-5)
@@ -162,13 +162,13 @@ COX = models.Cox("z").fit(read())
     [
         (lambda: SpatialFrailty("z", ties="exact"), ValueError, "efron"),
         (lambda: SpatialFrailty("z", graph=areas()), ValueError, "one column of areas"),
-        (lambda: SpatialFrailty("z", at="area", graph=nx.DiGraph([(0, 1)])), TypeError, "undirected"),
-        (lambda: SpatialFrailty("z", at="area", graph=areas(), covariance=sp.exp(-r)), ValueError, "in L"),
+        (lambda: SpatialFrailty("z", coordinates="area", graph=nx.DiGraph([(0, 1)])), TypeError, "undirected"),
+        (lambda: SpatialFrailty("z", coordinates="area", graph=areas(), covariance=sp.exp(-r)), ValueError, "in L"),
         (lambda: SpatialFrailty("z", covariance=sp.Symbol("v") * sp.exp(-r)), ValueError, "positive=True"),
         (lambda: SpatialFrailty("z", covariance=sp.exp(-t)), ValueError, "parameters alone"),
         (lambda: SpatialFrailty("z", covariance=variance * (1 + r)).fit(read()), ValueError, "no covariance"),
-        (lambda: SpatialFrailty("z", at=("x", "north")).fit(read()), cl.DataError, "no column 'north'"),
-        (lambda: SpatialFrailty("z", at="area", graph=nx.path_graph(19)).fit(read()), cl.DataError, "no node"),
+        (lambda: SpatialFrailty("z", coordinates=("x", "north")).fit(read()), cl.DataError, "no column 'north'"),
+        (lambda: SpatialFrailty("z", coordinates="area", graph=nx.path_graph(19)).fit(read()), cl.DataError, "no node"),
         (lambda: SpatialFrailty("time").fit(read()), cl.DataError, "no covariate"),
         (lambda: SpatialFrailty("c").fit(read(ROWS.assign(c=ROWS.event))), cl.DataError, "even without a field"),
         (lambda: MODEL.fit(read(ROWS.assign(x=ROWS.x.where(ROWS.index != 4)))), cl.DataError, "missing.* row 4"),

@@ -264,7 +264,7 @@ class Fit(Checked, Tabled):
         since: Hashable = None,
         s: float = 0,
         initial: Any = None,
-        events: int = 0,
+        earlier_events: int = 0,
         event: Any = None,
     ) -> Any:
         """What the fitted law says of a new subject, as a ``Curve`` with intervals and bands.
@@ -288,12 +288,12 @@ class Fit(Checked, Tabled):
             Condition on being at risk at this time. On a sojourn clock it is the time already spent in the state.
         initial
             The state at ``s``, if the subjects did not all start in one.
-        events
+        earlier_events
             The number of earlier events, for a law that depends on it.
         event
             The one cause or transition whose hazard is meant. By default the hazards of all are summed.
         """
-        by, subjects = self._subjects(covariates, since, events, s)
+        by, subjects = self._subjects(covariates, since, earlier_events, s)
         found = {label: self._predicted(subject, kind, initial, event) for label, subject in subjects.items()}
         if by is None:
             return found[None]

@@ -128,7 +128,7 @@ def subjects_of(
 ) -> tuple[Hashable, dict[Any, Subject]]:
     """What the subjects differ in, or None if there is one, and each by its label."""
     if not isinstance(events, Integral) or events < 0 or not isinstance(s, Real) or not 0 <= s < np.inf:
-        raise ValueError(f"events is a whole number and s a time, both at least 0. Got {events!r} and {s!r}.")
+        raise ValueError(f"earlier_events is a whole number and s a time, both at least 0. Got {events!r} and {s!r}.")
     history, size = problem.history, 1 if labels is None else len(labels)
     if not 0 < size <= _MOST_SUBJECTS:
         raise DataError(f"Predictions take from 1 to {_MOST_SUBJECTS:,} rows at once, and got {size:,}.")

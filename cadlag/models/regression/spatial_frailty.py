@@ -106,7 +106,7 @@ class SpatialFrailtyFit(RegressionFit):
         """
         import pandas as pd
 
-        at, areas = self.model.at, self.model.graph
+        at, areas = self.model.coordinates, self.model.graph
         where = self._problem.field.places if places is None else read_places(as_table(places)[0], at, areas)
         columns = dict(zip(("estimate", "std_error"), self._field_at(where), strict=True))
         return pd.DataFrame(columns, place_index(at, areas, where))
@@ -116,13 +116,13 @@ class SpatialFrailtyFit(RegressionFit):
         places, areas = self._problem.field.places, self.model.graph
         where = areas or lines_over(places, _GRID)
         values = self._field_at(places if areas else grid_of(where))[0]
-        return draw_map(ax, self.model.at, where, values, "predicted log frailty", subjects=places)
+        return draw_map(ax, self.model.coordinates, where, values, "predicted log frailty", subjects=places)
 
     def _subjects(self, covariates: Any, since: Hashable, events: int, s: float) -> tuple[Hashable, dict[Any, Subject]]:
         table, labels = as_table(covariates)
-        for name in (name for name in self.model.at if column_name(table, name) not in table):
+        for name in (name for name in self.model.coordinates if column_name(table, name) not in table):
             raise DataError(f"A prediction is for a subject at a place. Give {name!r} a value too.")
-        places = read_places(table, self.model.at, self.model.graph)
+        places = read_places(table, self.model.coordinates, self.model.graph)
         most = _MOST_SLOPES // (len(self._errors.theta) * len(self._problem.given_field.blocks[0].sets))
         if since is None and len(places) > most:
             raise DataError(
@@ -161,7 +161,7 @@ class SpatialFrailty(Stratified):
 
     Parameters
     ----------
-    at
+    coordinates
         One or two columns of coordinates, between which distance is Euclidean, or with a ``graph`` a column of areas.
     covariance
         A formula in the distance ``r`` and positive symbols, by default variance · exp(−r/range). With a graph it is
@@ -172,7 +172,7 @@ class SpatialFrailty(Stratified):
         "efron" or "breslow".
     """
 
-    at: tuple[str, ...] = attrs.field(default=("x", "y"), converter=as_names)
+    coordinates: tuple[str, ...] = attrs.field(default=("x", "y"), converter=as_names)
     covariance: sp.Expr | None = attrs.field(default=None, converter=_as_covariance)
     graph: Areas | None = attrs.field(default=None, converter=as_areas)
     ties: Ties = "efron"
@@ -180,7 +180,7 @@ class SpatialFrailty(Stratified):
 
     def __attrs_post_init__(self) -> None:
         require_option("ties", self.ties, ("efron", "breslow"))
-        require_places(self.at, self.graph)
+        require_places(self.coordinates, self.graph)
         if self._covariance.has(r if self.graph else L) or not self._covariance.has(
             L if self.graph else r, *self._unknowns
         ):
@@ -202,7 +202,7 @@ class SpatialFrailty(Stratified):
 
     def _column(self, draft: Draft) -> str:
         """The name of the field, which is not that of a column or a term."""
-        used = dict.fromkeys([*draft.terms(self.formula).variables, *self.strata, *self.at])
+        used = dict.fromkeys([*draft.terms(self.formula).variables, *self.strata, *self.coordinates])
         columns: Any = used if draft.history is None else used | draft.history._columns
         return next(name for k in range(len(columns) + 1) if column_name(columns, name := "w" + "′" * k) not in columns)
 
@@ -229,7 +229,7 @@ class SpatialFrailty(Stratified):
         )
 
     def _field(self, history: EventHistory) -> Field:
-        rows = read_places(history._columns, self.at, self.graph)
+        rows = read_places(history._columns, self.coordinates, self.graph)
         if self.graph is None:
             places, codes = np.unique(rows, axis=0, return_inverse=True)
             field, cure = Field(self._covariance, places, codes.ravel()), "Round the coordinates to a coarser grid."
