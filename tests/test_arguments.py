@@ -42,7 +42,7 @@ def on_intervals():
         (lambda: m.ParametricHazards("age", strata="sex").fit(ONE).predict({"sex": "x"}), "no stratum"),
         (lambda: m.ParametricHazards("age", baseline="piecewise", breaks=[]), "Breaks are"),
         (lambda: m.Cox("age").fit(ONE).predict(initial="junk"), "no states"),
-        (lambda: m.Cox("age", ties="exact").fit(on_intervals()), "no rule for ties"),
+        (lambda: m.Cox("age", ties="exact").fit(on_intervals()), "which intervals lack"),
         (lambda: m.Cox("age", event=1, time_varying={"age": [10]}).fit(TWO), "no event at t > 10"),
         (lambda: m.AndersenGill("age", event=1, time_varying={"age": [10]}).fit(TWO), "no event at t > 10"),
         (lambda: m.SharedFrailty("age", ties="exact"), "efron"),

@@ -146,8 +146,8 @@ class Regression:
 
     def _posed(self, history: Any) -> tuple[Draft, Problem]:
         intervals = history if isinstance(history, IntervalData) and self._takes_intervals else None
-        if intervals is not None and self._rule not in (None, "efron"):
-            raise ValueError(f"The likelihood of intervals has no rule for ties. Leave ties={self._rule!r} out.")
+        if intervals is not None and self._rule == "exact":
+            raise ValueError('Exact ties belong to a partial likelihood, which intervals lack. Leave ties="exact" out.')
         history = self._prepared(require_history(history)) if intervals is None else intervals._as_found()
         law = self._written_for(draft := Draft(history), history)
         history = history._with(draft.columns)

@@ -42,7 +42,8 @@ class Cox(Stratified):
     strata
         The column or columns whose values each have a baseline.
     ties
-        "efron", "breslow" or "exact". The last is the conditional likelihood of discrete time.
+        "efron", "breslow" or "exact". The last is the conditional likelihood of discrete time. On intervals it is
+        refused, and any times that were seen are tied by Breslow's rule.
     cluster
         The column within whose values subjects may be dependent. It implies ``robust``.
     robust
