@@ -219,7 +219,7 @@ class Explicit(Problem):
         estimate, own, error = equations.weighted_sum(weights)
         estimate, parts = estimate + sp.Add(*rest), (own, error, Total(covariation(own, own)))
         hazard = self._curve(errors, estimate, *parts, "cumulative hazard", scale_of(errors, "cumulative hazard"))
-        fields = {x.alias: getattr(hazard, x.name) for x in attrs.fields(LoweredCurve)}
+        fields = {str(x.alias): getattr(hazard, x.name) for x in attrs.fields(LoweredCurve)}
         hazard = _Prediction(**fields, drifts=any(row.offset for block in equations.blocks for row in block))
         if kind == "cumulative hazard":
             return hazard
