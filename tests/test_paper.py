@@ -131,8 +131,8 @@ def test_no_row_is_passed_over_and_every_study_is_named():
 @pytest.mark.parametrize(
     ("right", "wrong", "fault"),
     [
-        ("Curve.band", "Curve.bands", "no call Curve.bands"),
-        ("kind=", "sort=", "Curve.band takes no sort="),
+        ("LoweredCurve.band", "LoweredCurve.bands", "no call LoweredCurve.bands"),
+        ("kind=", "sort=", "LoweredCurve.band takes no sort="),
         ("arjas", "aryas", 'Fit.plot_check documents no "aryas"'),
         ("Greenwood", "Redwood", "no theorem Redwood"),
         ("Greenwood", "state counts", "state counts is not established as proved"),

@@ -24,10 +24,12 @@ from cadlag.models.baselines import Baseline
 from cadlag.models.diagnostics import Diagnostics
 from cadlag.models.estimator import Estimator
 from cadlag.models.influence import Influence
+from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.lowered import LoweredCurve
 from cadlag.models.maximising import Point
 from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Formula, Lowered
+from cadlag.models.predicting.quantities import scale_of
 from cadlag.models.predicting.subjects import Subject
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.solving import Problem
@@ -38,6 +40,28 @@ from cadlag.numeric.lowering import lower
 from cadlag.numeric.own.division import divide_work
 from cadlag.numeric.own.refining import FULL, ROUGH
 from cadlag.numeric.running import Runner
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class _Prediction(LoweredCurve):
+    """A prediction whose formula is lowered whole."""
+
+    #: Whether a known part of the hazard moves it between events, so that the cumulative hazard may pass through 0.
+    _drifts: bool = attrs.field(kw_only=True)
+
+    @property
+    def _is_chance(self) -> bool:
+        return self.name in ("survival", "incidence")
+
+    def _with_limits(self, times: Any, level: float, transform: Transform) -> tuple[Any, Any, Any, Any]:
+        """Within a standard error of a hazard of 0 a logarithm says nothing, so the limits are linear, and cut."""
+        if not self._drifts or transform == "linear":
+            return super()._with_limits(times, level, transform)
+        value, error, lower, upper = super()._with_limits(times, level, "linear")
+        is_clear = (1 - value if self.name == "survival" else value) > error
+        least, most = np.minimum(value, 0), np.maximum(value, 1 if self._is_chance else np.inf)
+        own = normal_interval(value, np.where(is_clear, error, 0), level, transform)
+        return value, error, *np.where(is_clear, own, np.clip([lower, upper], least, most))
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -60,6 +84,11 @@ class Explicit(Problem):
     @property
     def has_baselines(self) -> bool:
         return bool(self.equations.blocks)
+
+    @property
+    def rises(self) -> bool:
+        """Whether no two unknown functions are added. Beside a known part, one may still drift down between events."""
+        return all(len(baselines_of(block)) == 1 for block in self.equations.blocks)
 
     @property
     def ties(self) -> str | None:
@@ -189,12 +218,14 @@ class Explicit(Problem):
                 weights[key] = weights.get(key, 0) + subject.rate(x, row.count)
         estimate, own, error = equations.weighted_sum(weights)
         estimate, parts = estimate + sp.Add(*rest), (own, error, Total(covariation(own, own)))
-        hazard = self._curve(errors, estimate, *parts, "cumulative hazard", "linear")
+        hazard = self._curve(errors, estimate, *parts, "cumulative hazard", scale_of(errors, "cumulative hazard"))
+        fields = {str(x.alias): getattr(hazard, x.name) for x in attrs.fields(LoweredCurve)}
+        hazard = _Prediction(**fields, drifts=any(row.offset for block in equations.blocks for row in block))
         if kind == "cumulative hazard":
             return hazard
         slope = sp.exp(-estimate) * (-1 if kind == "survival" else 1)
         chance = sp.exp(-estimate) if kind == "survival" else 1 - sp.exp(-estimate)
-        estimator = Baseline(chance, hazard.estimator.variance * slope**2, self.law, kind, "linear")
+        estimator = Baseline(chance, hazard.estimator.variance * slope**2, self.law, kind, scale_of(errors, kind))
         shifted = attrs.evolve(
             hazard._influence, estimate=hazard._path._of(chance), given=slope * error, slopes=equations._slopes(chance)
         )

@@ -2,22 +2,30 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 import sympy as sp
 
 from cadlag.calculus.delta import influence, reweighted
+from cadlag.calculus.estimating import with_sandwich
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.equations import Solution
+from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import is_subject_level, parts
-from cadlag.models.multipliers import multiplied
+from cadlag.expressions.templates import shown, word
+from cadlag.models.multipliers import largest
+from cadlag.models.robust import influence_on, summed_squares
+from cadlag.models.windows import thinned
 from cadlag.numeric.lowering import Path
 from cadlag.processes.primitives import Covariate
+
+if TYPE_CHECKING:
+    from cadlag.models.estimator import Estimator
 
 #: The most values of subjects at times that are computed at once, and that are kept.
 _BLOCK_SIZE, _TABLE_SIZE = 1 << 21, 1 << 24
@@ -41,6 +49,11 @@ def independent_parts(history: EventHistory, each: Array, cluster: Hashable, lea
     sums = np.zeros((codes.max() + 1, each.shape[1]))
     np.add.at(sums, codes, weights * each)
     return sums
+
+
+def require_independent_parts(history: EventHistory, cluster: Hashable) -> None:
+    """Refuse a column of clusters that is unfit, or too few of them, now and not at the first use."""
+    independent_parts(history, np.zeros((history.n_subjects, 0)), cluster)
 
 
 def subject_weights(history: EventHistory) -> Array:
@@ -74,6 +87,14 @@ class Influence:
         except CannotDerive:
             reweighted(self.estimate._expr, plain(Covariate(_MULTIPLIER)))  # which raises if there is no derivative
             return None
+
+    def formula(self, estimator: "Estimator") -> Process:
+        """The variance that a call gives, in the names of the estimator whose path this is."""
+        x = estimator.expression
+        own, steps = influence_on(x) if self.given is None else (self.given, with_sandwich(estimator.derivation))
+        if self.shifts is not None and len(self.slopes):
+            own = shown("plus", own, shown("dot", shown("slope", plain(x), word("θ")), shown("δ", word("θ"))))
+        return summed_squares([plain(x)], [own], steps, self.cluster, self.centred)
 
     def _summed(self, multipliers: Array, times: Array) -> Array:
         """Σ weight · multiplier · influence, from one sweep."""
@@ -114,9 +135,9 @@ class Influence:
         history, size = self._history, self._history.n_subjects
         is_slow = self._own is None or (size > draws and any(map(is_subject_level, parts(self._own._expr, Solution))))
         if self.given is not None or not (is_slow or size * len(times) > _TABLE_SIZE):
-            kept = np.unique(np.linspace(0, len(times) - 1, min(len(times), max(_TABLE_SIZE // size, 50))).astype(int))
+            kept = thinned(np.arange(len(times)), max(_TABLE_SIZE // size, 50))
             table = np.hstack(list(self._blocks(times[kept]))) / scale[kept]
-            return np.concatenate([abs(batch).max(axis=1) for batch in multiplied(table, draws, rng)])
+            return largest(table, draws, rng)
         weights, slopes = subject_weights(history), self._through_parameters(times)
         codes = np.arange(size) if self.cluster is None else history._clusters(self.cluster)
         spread = 1 / np.sqrt(np.where(weights > 0, weights, 1)) if self.cluster is None else 1

@@ -18,7 +18,7 @@ from cadlag.data.history import EventHistory
 from cadlag.data.partitions import Partitioned
 from cadlag.data.risk_tables import needs_subjects
 from cadlag.errors import DataError
-from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import OBSERVED, t
 from cadlag.expressions.printing import subscript
 from cadlag.expressions.process import Process
@@ -27,11 +27,12 @@ from cadlag.expressions.structure import is_random
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.curves import Curves
 from cadlag.models.estimator import Estimator, require_history
-from cadlag.models.influence import Influence, independent_parts, subject_weights
+from cadlag.models.influence import Influence, independent_parts, require_independent_parts, subject_weights
 from cadlag.models.intervals import Transform, normal_interval
 from cadlag.models.lowered import LoweredCurve, Mapped
 from cadlag.models.partitioned.counting import risk_table
 from cadlag.models.results import Tabled
+from cadlag.models.robust import robust_variance
 from cadlag.numeric.lowering import Path, lower
 from cadlag.processes.graphs import Edge, StateGraph
 from cadlag.processes.law import Law
@@ -138,6 +139,8 @@ class AalenJohansen:
         model = attrs.evolve(self, graph=self.graph or _bare(paths.states, paths.causes, True))
 
         def fitted(part: EventHistory) -> MultistateFit:
+            if robust or cluster is not None:
+                require_independent_parts(part, cluster)
             return MultistateFit(model, lower(model.expression)(part), robust or cluster is not None, cluster)
 
         return fitted(paths) if by is None else ShownDict({x: fitted(part) for x, part in paths.split(by).items()})
@@ -172,8 +175,10 @@ class MultistateFit(Tabled):
 
     @property
     def derivation(self) -> Derivation:
-        """The steps to the covariance."""
-        return self.model.derivation
+        """The steps to the covariance. A robust one is shown for one entry, and is found alike for any two."""
+        if not self._robust:
+            return self.model.derivation
+        return robust_variance(self.model.expression[self.model._bare.edges[0]], self._cluster).derivation
 
     @property
     def _history(self) -> EventHistory:
@@ -293,7 +298,9 @@ class MultistateFit(Tabled):
             spread = (
                 symbols[x] * (estimator.expression - slope) ** 2 for x, slope in zip(chances, slopes, strict=True)
             )
-            variance += sum(spread) / size
+            own, variance = variance, variance + sum(spread) / size
+            added = Step("error of the initial chances", plain(own), plain(variance), "→")
+            variance = Process._of(variance._expr, attrs.evolve(own.derivation, steps=(*own.derivation, added)))
         path = attrs.evolve(path, params=params)
         moves = [n for edge, n in graph.counts.items() if state in (edge[1:] if kind == "incidence" else edge)]
         shown = (
@@ -311,6 +318,7 @@ class MultistateFit(Tabled):
             *counts,
             find_influence=find_influence,
             refit=partial(self._curve, state, kind, initial, s),
+            whole_variance=variance,
         )
 
     def occupation(self, initial: Any = None, *, s: float = 0) -> Curves:
@@ -340,6 +348,8 @@ class MultistateFit(Tabled):
         """Draw the occupation curves as ``Curves.plot`` does, or ``stacked`` as shares that sum to 1."""
         from cadlag.models.plots import plot_stacked
 
+        if stacked and options:
+            raise TypeError(f"A stacked plot has no intervals and no numbers at risk. Leave {', '.join(options)} out.")
         return plot_stacked(self.occupation(), ax) if stacked else self.occupation().plot(ax, **options)
 
 

@@ -11,7 +11,7 @@ from cadlag.data.columns import Array, as_codes, as_numbers, pick, refuse
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CURE = "at= names the columns that say where a subject is."
+_CURE = "Name the columns that say where a subject is."
 
 
 @attrs.frozen(repr=False)
@@ -56,7 +56,7 @@ def as_areas(graph: Any) -> Areas | None:
 
 def require_places(at: tuple[str, ...], areas: Areas | None) -> None:
     if len(set(at)) != len(at) or len(at) not in ((1, 2) if areas is None else (1,)):
-        raise ValueError(f"at= is one or two columns of coordinates, or with graph= one column of areas. Got {at}.")
+        raise ValueError(f"A place is one or two columns of coordinates, or with graph= one column of areas. Got {at}.")
 
 
 def read_places(columns: Mapping[Hashable, Array], at: tuple[str, ...], areas: Areas | None) -> Array:

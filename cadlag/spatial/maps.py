@@ -177,7 +177,7 @@ def _subjects(fit: Fit, at: tuple[str, ...], areas: Areas | None, process: Any) 
 
 def residual_map(
     fit: Fit,
-    at: Any = None,
+    coordinates: Any = None,
     *,
     graph: Any = None,
     bandwidth: float | None = None,
@@ -192,7 +192,7 @@ def residual_map(
 
     Parameters
     ----------
-    at, graph
+    coordinates, graph
         One or two columns of coordinates, or a column of areas and their networkx graph. The default is that of a
         ``SpatialFrailty``, and otherwise ``("x", "y")``.
     bandwidth
@@ -211,12 +211,12 @@ def residual_map(
     if bandwidth is not None and not 0 < bandwidth < np.inf:
         raise ValueError(f"The bandwidth is a finite number above 0, and got {bandwidth!r}.")
     model, rng = getattr(fit, "model", None), np.random.default_rng(root_seed(seed))
-    names = getattr(model, "at", ("x", "y")) if at is None else as_names(at)
-    areas = as_areas(getattr(model, "graph", None) if at is None and graph is None else graph)
+    names = getattr(model, "coordinates", ("x", "y")) if coordinates is None else as_names(coordinates)
+    areas = as_areas(getattr(model, "graph", None) if coordinates is None and graph is None else graph)
     require_places(names, areas)
     places, events, expected, absorbed = _subjects(fit, names, areas, process)
     if (places == places[0]).all():
-        raise DataError("All subjects are at one place, so there is nothing to map. Check at=.")
+        raise DataError("All subjects are at one place, so there is nothing to map. Check coordinates=.")
     side = float(np.ptp(places, axis=0).max())
     width = bandwidth or (1.0 if areas else side / 10)
     if not areas and 2 * side / width > (_FINEST if len(names) > 1 else _FINEST**2):

@@ -15,6 +15,7 @@ import numpy as np
 
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
+from cadlag.replication import generator
 from cadlag.verification.paths import Instant, Moment, State, Stretch, Unusable, World
 from cadlag.verification.trial import Trial, atoms_at, both_sides, describe, show
 from cadlag.verification.verdict import Counterexample, Verdict
@@ -234,7 +235,7 @@ def _has_heavy_tails(values: Any, scale: float) -> bool:
 
 def simulate_and_test(trial: Trial, samples: int, seed: int, error_rate: float) -> Verdict:
     """Refute only if the most suspect statistic of a first run is significant again in a fresh one."""
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     gather = _differences if trial.is_equality else _mean_increments
     threshold = NormalDist().inv_cdf(1 - error_rate / _SCENARIOS)
     done, seen = 0, set[Any]()

@@ -1,7 +1,7 @@
 """A law restated on rows: its predictors, its layouts, and the equations or the likelihood in those."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -98,8 +98,7 @@ class Integrated(OnRows):
 
     closed: Closed
 
-    @cached_property
-    def derivation(self) -> Derivation:
+    def derivation(self, ties: Ties) -> Derivation:
         likelihood, score, slope = (word(name) for name in ("ℓ", "U", "I"))
         theta, keys = word("θ"), self.closed.keys
         atoms = (
@@ -112,11 +111,17 @@ class Integrated(OnRows):
             *(Step("compensator", shown("expect", shown("d", n)), increment(x)) for n, x in self.table.items()),
             *self.closed.lines(),
             Step("Jacod, summed over rows", likelihood, Total(self.closed.own) + sp.Add(*atoms)),
+            *(_among_ties(reading_of(key, "end")) for key in keys if ties == "efron"),
             Step("estimating equation", score, shown("slope", maximum or likelihood, theta)),
             Step("slope", slope, shown("minus slope", score, theta)),
             Step("limit", shown("less", word("θ̂"), theta), shown("normal", shown("inverse", slope)), "≈"),
         ]
         return Derivation(self._restated(iter(steps)))
+
+
+def _among_ties(height: sp.Expr) -> Step:
+    mean = shown("over", shown("sum of", word("the height after each")), word("d"))
+    return Step("Efron: d tied events have d atoms", height, mean, "→")
 
 
 @lru_cache(maxsize=256)

@@ -4,19 +4,23 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 import sympy as sp
 
 from cadlag.calculus.forms import is_multiplicative
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive, DataError
+from cadlag.models.checking.steps import constant_effect_steps, no_effect_steps
 from cadlag.models.curves import Curves
 from cadlag.models.hypotheses import HypothesisTest, TermTests, chi_squared, simulated
 from cadlag.models.maximising import inverted
 from cadlag.models.multipliers import normal_draws, require_draws
-from cadlag.models.predicting.errors import Errors, Gradients, thinned
+from cadlag.models.predicting.errors import Errors, Gradients
 from cadlag.models.rowwise.atoms import BlockAtoms
 from cadlag.models.rowwise.comparisons import Comparisons
+from cadlag.models.windows import require_window, thinned
+from cadlag.replication import generator
 
 #: By default a constant effect is tested while at least this share of the most are at risk.
 _SHARE_AT_RISK = 0.1
@@ -52,8 +56,9 @@ def no_effect(errors: Errors, terms: dict[Any, list[Any]], curves: dict[Any, Any
         )
 
     overall, tests = test(list(functions)), {term: test(names) for term, names in terms.items()}
+    draw = partial(_draw, terms, curves)
     return TermTests(
-        overall.method, overall.statistic, overall.df, overall.p_value, tests, partial(_draw, terms, curves)
+        overall.method, overall.statistic, overall.df, overall.p_value, tests, draw, no_effect_steps(errors)
     )
 
 
@@ -64,12 +69,13 @@ def _draw(terms: dict[Any, list[Any]], curves: dict[Any, Any], term: Any, ax: An
     return ax
 
 
-def constant_effect(errors: Errors, curves: dict[Any, Any], window: Any, draws: int, seed: Any) -> TermTests:
+def constant_effect(
+    errors: Errors, terms: dict[Any, list[Any]], curves: dict[Any, Any], window: Any, draws: int, seed: Any
+) -> TermTests:
     from cadlag.models.checking.plots import plot_paths
 
-    if window is not None and not (np.shape(window) == (2,) and 0 <= window[0] < window[1] < np.inf):
-        raise ValueError(f"The window is a pair of times (start, end), with 0 <= start < end. Got {window!r}.")
-    rng, tests, drawn, method = np.random.default_rng(seed), {}, {}, "constant effect"
+    window = None if window is None else require_window(window)
+    rng, tests, drawn, method = generator(seed), {}, {}, "constant effect"
     for name in (name for name in curves if name in added(errors)):
         strata = curves[name].values() if isinstance(curves[name], Curves) else [curves[name]]
         found = [x for curve in strata for x in _departures(errors, curve, window, require_draws(draws), rng)]
@@ -81,9 +87,17 @@ def constant_effect(errors: Errors, curves: dict[Any, Any], window: Any, draws: 
             simulated(method, largest[:, 0].max(), largest[:, 1:].max(axis=0)),
             (times, paths[: 1 + _PATHS_DRAWN]),
         )
-    least = min(tests.values(), key=lambda test: test.p_value)
+
+    def least(names: list[Any]) -> Any:
+        return min(names, key=lambda name: tests[name].p_value)
+
+    def test(names: list[Any]) -> HypothesisTest:
+        return attrs.evolve(own := tests[least(names)], p_value=min(own.p_value * len(names), 1))
+
+    overall, by_term = test(list(tests)), {term: test(names) for term, names in terms.items()}
+    drawn = {term: drawn[least(names)] for term, names in terms.items()}
     plot = partial(plot_paths, drawn, "departure from a line", errors.problem.history.unit)
-    return TermTests(method, least.statistic, None, min(least.p_value * len(tests), 1), tests, plot)
+    return TermTests(method, overall.statistic, None, overall.p_value, by_term, plot, constant_effect_steps(errors))
 
 
 def _departures(

@@ -1,6 +1,7 @@
 """The largest of several weighted log-rank statistics."""
 
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any, Literal
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
+from cadlag.expressions.nodes import t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.models.comparing.log_rank import Family, G, K, L, weight_of
@@ -21,6 +23,7 @@ from cadlag.models.comparing.scores import (
     quadratic_form,
 )
 from cadlag.models.hypotheses import HypothesisTest
+from cadlag.models.robust import robust_variance
 from cadlag.processes.law import Law
 from cadlag.processes.operations import total
 from cadlag.processes.primitives import AtRisk
@@ -66,6 +69,11 @@ class MaxCombo(Specified):
     def __attrs_post_init__(self) -> None:
         if self.alternative not in ("two-sided", "greater", "less"):
             raise ValueError(f'The alternative is "two-sided", "greater" or "less", and got {self.alternative!r}.')
+        if isinstance(self.weights, tuple) and len(self.weights) > 1 and all(isinstance(x, Real) for x in self.weights):
+            raise ValueError(
+                f"weights={self.weights!r} would be several constant weights. Give a list of pairs, [(rho, gamma)], "
+                f"such as [{self.weights[:2]!r}]."
+            )
         if not self._weights:
             raise ValueError("weights is empty. Give pairs (rho, gamma), such as [(0, 0), (0, 1)].")
 
@@ -94,8 +102,14 @@ class MaxCombo(Specified):
 
     @property
     def variance(self) -> Process:
-        """The estimated covariance of the scores for two weights, K and L."""
-        return self._family.bracket((K, G), (L, G))
+        """The estimated covariance of the scores for two weights, K and L.
+
+        With clusters it has the subjects' influence on the weights too, and is shown for the first and the last.
+        """
+        if self.cluster is None:
+            return self._family.bracket((K, G), (L, G))
+        first, last = (self._family.score(self._weights[k](t), G).named("Z") for k in (0, -1))
+        return robust_variance(first, self.cluster, other=last)
 
     def test(self, history: EventHistory) -> MaxComboResult:
         """The test on these data."""

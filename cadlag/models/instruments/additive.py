@@ -11,11 +11,11 @@ from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
-from cadlag.expressions.derivation import Derivation
+from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Total, t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
-from cadlag.expressions.templates import word
+from cadlag.expressions.templates import shown, word
 from cadlag.expressions.typesetting import ShownDict
 from cadlag.models.hypotheses import TermTests, simulated
 from cadlag.models.instruments import equations
@@ -29,12 +29,13 @@ from cadlag.models.intervals import with_limits
 from cadlag.models.lowered import LoweredCurve
 from cadlag.models.multipliers import normal_draws, require_draws
 from cadlag.models.predicting.curves import Followed, Predicted
-from cadlag.models.predicting.errors import Baselines, Errors, thinned
+from cadlag.models.predicting.errors import Baselines, Errors
 from cadlag.models.predicting.formulas import Running
 from cadlag.models.regression.additive import AalenAdditive
 from cadlag.models.regression.base import require_option
 from cadlag.models.results import Estimate
 from cadlag.models.solving import Problem
+from cadlag.models.windows import thinned
 from cadlag.numeric.binding import Values
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate
@@ -235,7 +236,11 @@ class IVAdditiveFit(InstrumentedFit):
         largest = abs(paths).max(axis=1)
         test = simulated(method, largest[0], largest[1:])
         plot = partial(plot_paths, {name: (times, paths[: 1 + _PATHS_DRAWN])}, label, cohort.history.unit)
-        return TermTests(method, test.statistic, None, test.p_value, {name: test}, plot)
+        last = Step(
+            f"statistic of {method}", word("T"), shown("profile", word("|B̂(t) − β̂t|" if slope else "|B̂(t)|"), word("t"))
+        )
+        steps = attrs.evolve(self.derivation, steps=(*self.derivation, last))
+        return TermTests(method, test.statistic, None, test.p_value, {name: test}, plot, steps)
 
     def _measured(self, level: float, timed: bool) -> dict[Any, Any]:
         curves = {f"cumulative {name}": x for name, x in self.cumulative.items() if timed}

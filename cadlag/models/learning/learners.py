@@ -250,7 +250,7 @@ def _one_by_one(predict: Any, source: tuple[Fit, Count] | None, past: Past, time
         curve = (
             predict(row)
             if source is None
-            else predict(row if _has_covariates(source[0]) else None, events=int(past.events[k]))
+            else predict(row if _has_covariates(source[0]) else None, earlier_events=int(past.events[k]))
         )
         values = curve(np.maximum(np.append(times, start[k]) - origins[k], 0))
         found[k] = _minus_log(values) if source is None else values

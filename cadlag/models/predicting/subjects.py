@@ -1,7 +1,6 @@
 """The subjects that a fit predicts for: their covariates over time, and what else the law may ask of them."""
 
 import itertools
-import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ import sympy as sp
 from cadlag._numbers import TIME_TOLERANCE
 from cadlag.data.columns import Array, as_codes, as_numbers, column_name, nearest, pick, read_columns
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import factor_of, row_shares
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions import nodes
 from cadlag.expressions.nodes import Count, CovariateValue, If, Stieltjes, key_source, t
@@ -36,6 +36,8 @@ class Subject:
     events: int
     s: float
     functions: Mapping[Any, Any]
+    #: For strata that are covariates of the law: each column with the subject's values, by which tables count rows.
+    among: tuple[tuple[Hashable, tuple[Any, ...]], ...] = ()
 
     @property
     def windows(self) -> Iterator[tuple[int, tuple[float, float]]]:
@@ -105,21 +107,6 @@ class Subject:
         return written(x)
 
 
-def counted_rows(history: EventHistory) -> Array:
-    """Whether each row has a weight above 0."""
-    return np.ones(len(history), dtype=bool) if history._weight is None else history._weight > 0
-
-
-def row_shares(history: EventHistory) -> Array:
-    """Each subject's weight, shared among its rows by their lengths, so that splitting a row changes no mean."""
-    weights = np.ones(len(history)) if history._weight is None else history._weight
-    if history._subject is None or history._entry is None:
-        return weights
-    lengths = history._time - np.maximum(history._entry, 0)
-    whole = np.bincount(history._subject, lengths)[history._subject]
-    return np.asarray(weights * np.divide(lengths, whole, out=np.ones(len(history)), where=whole > 0))
-
-
 def stratum_label(values: tuple[Any, ...]) -> Any:
     return values[0] if len(values) == 1 else values
 
@@ -141,7 +128,7 @@ def subjects_of(
 ) -> tuple[Hashable, dict[Any, Subject]]:
     """What the subjects differ in, or None if there is one, and each by its label."""
     if not isinstance(events, Integral) or events < 0 or not isinstance(s, Real) or not 0 <= s < np.inf:
-        raise ValueError(f"events is a whole number and s a time, both at least 0. Got {events!r} and {s!r}.")
+        raise ValueError(f"earlier_events is a whole number and s a time, both at least 0. Got {events!r} and {s!r}.")
     history, size = problem.history, 1 if labels is None else len(labels)
     if not 0 < size <= _MOST_SUBJECTS:
         raise DataError(f"Predictions take from 1 to {_MOST_SUBJECTS:,} rows at once, and got {size:,}.")
@@ -152,10 +139,10 @@ def subjects_of(
         for x in ordered(parts(problem.law._table, CovariateValue))
         if x.column not in (*free, *problem.at_rest)
     ]
-    at_means = not any(column_name(table, factor_of(history, name)) in table for name in needed if name not in strata)
-    for name in table if at_means and len(free) == len(strata) and since is None else ():
-        if needed:
-            raise DataError(f"The law has no covariate {name!r}.{nearest(name, needed)} It has {needed}.")
+    own_values = [name for name in needed if name not in strata]
+    at_means = not any(column_name(table, factor_of(history, name)) in table for name in own_values)
+    if at_means and own_values:
+        require_used(table, [*strata, since], own_values)
     columns = {
         name: np.full(size, np.average(history._covariate(name), weights=row_shares(history)))
         if at_means and name not in strata
@@ -175,7 +162,7 @@ def subjects_of(
     )
     seen = [pick(history._columns, name, "Strata are the values of columns.").tolist() for name in free]
     found = {}
-    for (label, rows), values in itertools.product(own.items(), _in_order(seen)):
+    for (label, rows), values in itertools.product(own.items(), in_order(seen)):
         fixed = {name: np.full(len(starts), x, dtype=object) for name, x in zip(free, values, strict=True)}
         key = (label,) * (label is not None) + values
         subject = Subject({n: x[rows] for n, x in columns.items()} | fixed, starts, events, s, problem.known.functions)
@@ -184,15 +171,16 @@ def subjects_of(
     return ", ".join(names) if names else None, found
 
 
-def _in_order(columns: list[list[Any]]) -> list[tuple[Any, ...]]:
+def require_used(table: dict[Hashable, Array], used: Sequence[Hashable], averaged: Sequence[Any]) -> None:
+    """Where the covariates take their means, any other column is likely to be one of them, misspelt."""
+    spelt = {column_name(table, name) for name in used if name is not None}
+    for name in (name for name in table if name not in spelt):
+        raise DataError(f"The law has no covariate {name!r}.{nearest(name, averaged)} It has {list(averaged)}.")
+
+
+def in_order(columns: list[list[Any]]) -> list[tuple[Any, ...]]:
     found = set(zip(*columns, strict=True)) or {()}
     return sorted(found, key=lambda row: [(0, x) if isinstance(x, Real) else (1, str(x)) for x in row])
-
-
-def factor_of(history: EventHistory, name: str) -> str:
-    """The column that a covariate is read from: ``site`` for ``site[Köln]``."""
-    match = re.fullmatch(r"(.+?)\[(.+)\]", name, re.DOTALL)
-    return name if match is None or column_name(history._columns, name) in history._columns else match[1]
 
 
 def _column(history: EventHistory, table: dict[Hashable, Array], name: str) -> Array:

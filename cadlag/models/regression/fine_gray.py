@@ -173,7 +173,7 @@ class FineGray(Stratified):
 
     A subject with a competing event at T stays at risk with the weight G(t−)/G(T−) and its last covariates, where G is
     the chance of being under observation. The sandwich variance allows for estimating G, and ties are by Breslow's
-    rule. The arguments that are not listed are those of ``Cox``.
+    rule. ``formula``, ``strata``, ``cluster`` and ``time_varying`` are as for ``Cox``.
 
     Parameters
     ----------

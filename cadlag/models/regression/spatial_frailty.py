@@ -19,6 +19,7 @@ from cadlag.expressions.nodes import Node, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.reading import as_expression, plain
 from cadlag.expressions.structure import ordered, unknown_functions
+from cadlag.expressions.templates import shown, word
 from cadlag.models.estimator import require_history
 from cadlag.models.hypotheses import HypothesisTest, place_of
 from cadlag.models.places import (
@@ -39,7 +40,7 @@ from cadlag.models.regression.cox import Cox
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fields import ArealField, Field, L
 from cadlag.models.regression.fits import RegressionFit
-from cadlag.models.regression.laplace import PLACE, Laplace, Search, laplace_steps
+from cadlag.models.regression.laplace import PLACE, Laplace, Search, laplace_objective, laplace_steps
 from cadlag.numeric.binding import Values, by_symbol
 from cadlag.numeric.distances import r, with_limit
 from cadlag.processes.law import Law
@@ -105,7 +106,7 @@ class SpatialFrailtyFit(RegressionFit):
         """
         import pandas as pd
 
-        at, areas = self.model.at, self.model.graph
+        at, areas = self.model.coordinates, self.model.graph
         where = self._problem.field.places if places is None else read_places(as_table(places)[0], at, areas)
         columns = dict(zip(("estimate", "std_error"), self._field_at(where), strict=True))
         return pd.DataFrame(columns, place_index(at, areas, where))
@@ -115,13 +116,13 @@ class SpatialFrailtyFit(RegressionFit):
         places, areas = self._problem.field.places, self.model.graph
         where = areas or lines_over(places, _GRID)
         values = self._field_at(places if areas else grid_of(where))[0]
-        return draw_map(ax, self.model.at, where, values, "predicted log frailty", subjects=places)
+        return draw_map(ax, self.model.coordinates, where, values, "predicted log frailty", subjects=places)
 
     def _subjects(self, covariates: Any, since: Hashable, events: int, s: float) -> tuple[Hashable, dict[Any, Subject]]:
         table, labels = as_table(covariates)
-        for name in (name for name in self.model.at if column_name(table, name) not in table):
+        for name in (name for name in self.model.coordinates if column_name(table, name) not in table):
             raise DataError(f"A prediction is for a subject at a place. Give {name!r} a value too.")
-        places = read_places(table, self.model.at, self.model.graph)
+        places = read_places(table, self.model.coordinates, self.model.graph)
         most = _MOST_SLOPES // (len(self._errors.theta) * len(self._problem.given_field.blocks[0].sets))
         if since is None and len(places) > most:
             raise DataError(
@@ -156,11 +157,11 @@ class SpatialFrailty(Stratified):
 
     β and w maximise the partial likelihood times the density of w, and the unknowns of the covariance maximise
     Laplace's approximation of its integral over w. There may be at most 1,500 distinct places, and 15,000,000 rows
-    times places. The fit is a ``SpatialFrailtyFit``. The arguments that are not listed are those of ``Cox``.
+    times places. The fit is a ``SpatialFrailtyFit``. ``formula``, ``strata`` and ``event`` are as for ``Cox``.
 
     Parameters
     ----------
-    at
+    coordinates
         One or two columns of coordinates, between which distance is Euclidean, or with a ``graph`` a column of areas.
     covariance
         A formula in the distance ``r`` and positive symbols, by default variance · exp(−r/range). With a graph it is
@@ -171,7 +172,7 @@ class SpatialFrailty(Stratified):
         "efron" or "breslow".
     """
 
-    at: tuple[str, ...] = attrs.field(default=("x", "y"), converter=as_names)
+    coordinates: tuple[str, ...] = attrs.field(default=("x", "y"), converter=as_names)
     covariance: sp.Expr | None = attrs.field(default=None, converter=_as_covariance)
     graph: Areas | None = attrs.field(default=None, converter=as_areas)
     ties: Ties = "efron"
@@ -179,7 +180,7 @@ class SpatialFrailty(Stratified):
 
     def __attrs_post_init__(self) -> None:
         require_option("ties", self.ties, ("efron", "breslow"))
-        require_places(self.at, self.graph)
+        require_places(self.coordinates, self.graph)
         if self._covariance.has(r if self.graph else L) or not self._covariance.has(
             L if self.graph else r, *self._unknowns
         ):
@@ -201,7 +202,7 @@ class SpatialFrailty(Stratified):
 
     def _column(self, draft: Draft) -> str:
         """The name of the field, which is not that of a column or a term."""
-        used = dict.fromkeys([*draft.terms(self.formula).variables, *self.strata, *self.at])
+        used = dict.fromkeys([*draft.terms(self.formula).variables, *self.strata, *self.coordinates])
         columns: Any = used if draft.history is None else used | draft.history._columns
         return next(name for k in range(len(columns) + 1) if column_name(columns, name := "w" + "′" * k) not in columns)
 
@@ -219,10 +220,16 @@ class SpatialFrailty(Stratified):
         law, _, predictor = self._laws(draft := Draft(None))
         symbols, functions = sp.sift(draft.labels, lambda key: isinstance(key, sp.Symbol), binary=True)
         reading: Any = on_rows(law, (*symbols, _ONE), tuple(functions), True)
-        return laplace_steps(reading.equations("breslow"), predictor, self._covariance)
+        return laplace_steps(reading.equations(self.ties), predictor, self._covariance)
+
+    def _objective(self, derivation: Derivation) -> sp.Expr:
+        given_field = super()._objective(derivation)
+        return laplace_objective(
+            shown("cluster", word("strata"), shown("group", given_field)) if self.strata else given_field
+        )
 
     def _field(self, history: EventHistory) -> Field:
-        rows = read_places(history._columns, self.at, self.graph)
+        rows = read_places(history._columns, self.coordinates, self.graph)
         if self.graph is None:
             places, codes = np.unique(rows, axis=0, return_inverse=True)
             field, cure = Field(self._covariance, places, codes.ravel()), "Round the coordinates to a coarser grid."

@@ -36,7 +36,8 @@ class Transformation(Stratified):
     """H(T) + βᵀZ = ε, for an unknown increasing H and a known law of ε. A positive β brings the event earlier.
 
     The likelihood is maximised over β and the atoms of exp(H), which is the ``baseline``. If a covariate changes, the
-    hazard is that of a subject who always had its current value. The other arguments are those of ``Cox``.
+    hazard is that of a subject who always had its current value.
+    ``formula``, ``strata``, ``cluster``, ``robust`` and ``event`` are as for ``Cox``.
 
     Parameters
     ----------

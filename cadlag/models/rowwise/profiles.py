@@ -46,7 +46,7 @@ class Profile(Problem):
 
     @property
     def derivation(self) -> Derivation:
-        return self.reading.derivation
+        return self.reading.derivation(self.ties or "breslow")  # type: ignore[arg-type]
 
     @property
     def has_objective(self) -> bool:
