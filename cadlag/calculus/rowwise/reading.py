@@ -120,7 +120,7 @@ class Integrated(OnRows):
 
 
 def _among_ties(height: sp.Expr) -> Step:
-    mean = shown("over", shown("sum of", word("the height after each")), word("d"))
+    mean = shown("over", shown("sum of", word("(its value after each)")), word("d"))
     return Step("Efron: d tied events have d atoms", height, mean, "→")
 
 
