@@ -1,6 +1,7 @@
 """Likelihoods in which no jump is seen, so that there is no martingale.
 
 Each is Σ φ(D) − Σⱼ cⱼ pⱼ for masses p ≥ 0, where D = Σⱼ αⱼ pⱼ is the mass inside a row's interval and φ is concave.
+A cumulative hazard that is not linear in its baseline is in ``calculus.levels``.
 """
 
 from functools import cache, cached_property

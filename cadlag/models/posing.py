@@ -21,7 +21,9 @@ from cadlag.expressions.structure import component_keys, parameters, parts, unkn
 from cadlag.models.estimator import require_history, require_possible
 from cadlag.models.explicit import Explicit
 from cadlag.models.hidden.hazards import rate_of
-from cadlag.models.hidden.problems import ParametricOnIntervals, ProportionalOnIntervals
+from cadlag.models.hidden.problems import ParametricOnIntervals
+from cadlag.models.hidden.profiles import ProportionalOnIntervals
+from cadlag.models.hidden.transformed import TransformedOnIntervals
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.rowwise.profiles import Profile
 from cadlag.models.solving import Problem
@@ -51,8 +53,11 @@ def pose(
     functions = (*unknown_functions(law._table), *unknown_hazards(law._table))
     functions = tuple(x for x in functions if x not in known.functions and x not in known.hazards)
     if isinstance(history, IntervalData):
+        if ties == "exact":
+            raise CannotDerive("Exact ties belong to a partial likelihood, which intervals lack. Leave ties= out.")
         rate = rate_of(law, symbols, functions)
-        kind = ParametricOnIntervals if rate.baseline is None else ProportionalOnIntervals
+        profiled = ProportionalOnIntervals if rate.is_proportional else TransformedOnIntervals
+        kind = ParametricOnIntervals if rate.baseline is None else profiled
         return kind(law, symbols, history._as_found(), known, labels or {}, history, rate)
     require_possible(history, law, component_keys(Stack(*(n._expr for n in law.components))))
     rule: Ties = ties or ("breslow" if _is_discrete(law) else "efron")

@@ -1,6 +1,6 @@
-"""The maximum of Σ φ(D) − Σ cⱼ pⱼ over masses p ≥ 0, with the certificate that it is one."""
+"""The maximum of a concave function of masses p ≥ 0, with the certificate that it is one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -20,7 +20,7 @@ _MOST_HALVINGS = 30
 class Masses:
     masses: Array
     value: float
-    #: Each row's weight times φ′ and times −φ″.
+    #: For each row of the cover, its weight times the slope in its mass, and times minus the second derivative.
     slope: Array
     curvature: Array
 
@@ -34,9 +34,62 @@ class Maximised:
     converged: bool
 
 
+class Search:
+    """The steps and the rule for stopping. A subclass gives the likelihood, whose slope in a mass is dⱼ − cⱼ."""
+
+    cover: Ranges | Rectangles
+    weights: Array
+
+    def at(self, masses: Array) -> Masses:
+        raise NotImplementedError
+
+    def ratios(self, point: Masses) -> Array:
+        raise NotImplementedError
+
+    def _first_masses(self) -> Array:
+        raise NotImplementedError
+
+    def _aim(self, move: Callable[..., Array], point: Masses) -> Array:
+        """The masses that one of the cover's moves proposes."""
+        raise NotImplementedError
+
+    def _slack(self, point: Masses, ratios: Array) -> float:
+        """How far the masses above 0 are from dⱼ = cⱼ."""
+        raise NotImplementedError
+
+    def _settled(self, point: Masses) -> Masses:
+        return point
+
+    def _towards(self, point: Masses, aim: Array) -> Masses:
+        """The longest of the halved steps that does not fall, beyond rounding."""
+        floor = point.value - 1e-13 * (abs(point.value) + self.weights.sum())
+        for k in range(_MOST_HALVINGS if np.isfinite(aim).all() else 0):
+            found = self.at(aim if k == 0 else point.masses + (aim - point.masses) / 2**k)
+            if found.value >= floor and np.isfinite(found.curvature).all():
+                return found
+        return point
+
+    def maximise(self, tolerance: float, most_steps: int, start: Array | None = None) -> Maximised:
+        """Each step is the cover's own moves. It stops when no dⱼ exceeds cⱼ (1 + tolerance)."""
+        if start is None or not np.isfinite((point := self.at(start)).value):
+            point = self.at(self._first_masses())
+        step = 0
+        while True:
+            ratios = self.ratios(point := self._settled(point))
+            converged = bool(max(ratios.max() - 1, self._slack(point, ratios)) <= tolerance)
+            if converged or step == most_steps or np.isnan(point.value):
+                return Maximised(point, ratios, step, converged)
+            for move in self.cover.moves(step, point.masses):
+                try:
+                    point = self._towards(point, self._aim(move, point))
+                except (np.linalg.LinAlgError, RuntimeError):  # a singular step is left to the other moves
+                    continue
+            step += 1
+
+
 @attrs.frozen(eq=False)
-class Mixture:
-    """It runs on floats, and its EM step and certificate on Fractions too."""
+class Mixture(Search):
+    """Σ φ(D) − Σ cⱼ pⱼ, with a step of EM after the cover's moves. That step and the ratios run on Fractions too."""
 
     cover: Ranges | Rectangles
     #: φ, in the mass D and in values that are given for each row.
@@ -60,31 +113,15 @@ class Mixture:
     def em_step(self, point: Masses) -> Array:
         return np.asarray(point.masses * self.ratios(point))
 
-    def _towards(self, point: Masses, aim: Array) -> Masses:
-        """The longest of the halved steps that does not fall, beyond rounding."""
-        floor = point.value - 1e-13 * (abs(point.value) + self.weights.sum())
-        for k in range(_MOST_HALVINGS if np.isfinite(aim).all() else 0):
-            found = self.at(aim if k == 0 else point.masses + (aim - point.masses) / 2**k)
-            if found.value >= floor and np.isfinite(found.curvature).all():
-                return found
-        return point
+    def _first_masses(self) -> Array:
+        start = self.cover.first_masses()
+        return np.asarray(start * (self.weights.sum() / np.sum(self.cost * start)))
 
-    def maximise(self, tolerance: float, most_steps: int, start: Array | None = None) -> Maximised:
-        """Each step is the cover's own moves and then one of EM. It stops when no dⱼ exceeds cⱼ (1 + tolerance)."""
-        if start is None or not np.isfinite(self.at(start).value):
-            start = self.cover.first_masses()
-            start *= self.weights.sum() / np.sum(self.cost * start)
-        point, step = self.at(start), 0
-        while True:
-            point = self._towards(point, np.maximum(self.em_step(point), 0))
-            ratios = self.ratios(point)
-            slack = np.sum(self.cost * point.masses * abs(ratios - 1)) / np.sum(self.cost * point.masses)
-            if (converged := bool(max(ratios.max() - 1, slack / 2) <= tolerance)) or step == most_steps:
-                return Maximised(point, ratios, step, converged)
-            for move in self.cover.moves(step, point.masses):
-                gradient = self.cover.spread(point.slope) - self.cost
-                try:
-                    point = self._towards(point, move(point.masses, gradient, point.curvature))
-                except (np.linalg.LinAlgError, RuntimeError):  # a singular step is left to the other moves
-                    continue
-            step += 1
+    def _aim(self, move: Callable[..., Array], point: Masses) -> Array:
+        return move(point.masses, self.cover.spread(point.slope) - self.cost, point.curvature)
+
+    def _slack(self, point: Masses, ratios: Array) -> float:
+        return float(np.sum(self.cost * point.masses * abs(ratios - 1)) / np.sum(self.cost * point.masses) / 2)
+
+    def _settled(self, point: Masses) -> Masses:
+        return self._towards(point, np.maximum(self.em_step(point), 0))

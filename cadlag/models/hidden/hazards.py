@@ -19,7 +19,7 @@ from cadlag.calculus.rowwise.predictors import Gathering, Predictor, moves
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.breaks import break_time
-from cadlag.expressions.nodes import CovariateValue, Hazard, Risk, Window, t
+from cadlag.expressions.nodes import CovariateValue, Hazard, Left, Risk, Stieltjes, Window, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import find, parts, substitute, surface
 from cadlag.numeric.rowwise.pointwise import pointwise
@@ -27,6 +27,7 @@ from cadlag.numeric.rowwise.rows import Rows
 from cadlag.processes.law import Law, integrals
 
 TIME = reading_of(t, "now")
+CUMULATIVE = sp.Dummy("A", dummy_index=953, positive=True)
 #: Stands for time 0, where a logarithm has no value.
 _SOON = 1e-300
 #: The tanh-sinh rule on (0, 1), which allows for a hazard that is unbounded at either end.
@@ -53,7 +54,10 @@ class Jet:
 
 @attrs.frozen(eq=False)
 class Rate:
-    """The hazard, or with an unknown baseline the relative risk, in ``TIME`` and a symbol for each variable."""
+    """The hazard, in ``TIME`` and a symbol for each variable.
+
+    With an unknown baseline it is the hazard per unit of the cumulative baseline, which ``TIME`` then stands for.
+    """
 
     formula: sp.Expr
     primitive: sp.Expr | None
@@ -63,8 +67,13 @@ class Rate:
     layout: Layout
 
     @property
+    def is_proportional(self) -> bool:
+        return self.baseline is not None and not self.formula.has(TIME)
+
+    @property
     def spelt_out(self) -> dict[sp.Expr, sp.Expr]:
-        return {x: y.node for x, y in self.variables.items() if y is not None} | {TIME: t}
+        clock = t if self.baseline is None else CUMULATIVE
+        return {x: y.node for x, y in self.variables.items() if y is not None} | {TIME: clock}
 
 
 @lru_cache(maxsize=256)
@@ -75,18 +84,21 @@ def rate_of(law: Law, symbols: tuple[sp.Symbol, ...], functions: Collection[Any]
     if others or len(pairs) != 1 or any(x.has_atoms for x in parts(body, Hazard)):
         raise CannotDerive("Intervals hold one event, so the law needs one count with an intensity, and no atoms.")
     rate, measure = pairs[0]
-    rate = ordinary(substitute(rate, dict.fromkeys(find(rate, (Risk, Window)), sp.S.One)))
+    layout = next(iter(layouts.values()), Layout())
+    baseline = next((x for x in (measure, *sp.Mul.make_args(rate)) if x in functions or x.func in functions), None)
+    rate = _ungated(rate if baseline is None else _on_clock(rate, baseline))
     if measure != t:
         rate *= measure
-    unknown = [x for x in sp.Mul.make_args(rate) if x in functions or x.func in functions]
-    rate /= sp.Mul(*unknown)
-    left = any(x.func in functions for x in parts(rate, AppliedUndef))
-    layout = next(iter(layouts.values()), Layout())
-    if functions and (left or len(unknown) != 1 or moves(rate) or layout.origin != 0):
+    if baseline is not None:
+        rate /= baseline
+    left = any(x in functions or x.func in functions for x in parts(rate, (AppliedUndef, Hazard)))
+    if functions and (left or baseline is None or moves(rate) or layout.origin != 0):
         raise CannotDerive(
             "For intervals an unknown baseline must multiply a relative risk that does not change with time, as in "
-            f"Cox's model. The law of {text(count)} is not of that form. Give the baseline a form with parameters."
+            "Cox's model, or changes only with the baseline's own integral, as in a transformation model. The law of "
+            f"{text(count)} is not of that form. Give the baseline a form with parameters."
         )
+    rate = substitute(rate, {CUMULATIVE: t})
     for node in (x for x in surface(rate) if not isinstance(x, CovariateValue)):
         raise CannotDerive(f"The hazard depends on {text(node)}, which intervals hide. Use covariates and time alone.")
     gather = Gathering(symbols, functions)
@@ -101,11 +113,33 @@ def rate_of(law: Law, symbols: tuple[sp.Symbol, ...], functions: Collection[Any]
         primitive = integrated(formula, TIME, count)
     except CannotDerive:
         primitive = None
-    return Rate(formula, primitive, variables, unknown[0] if unknown else None, layout)
+    found = Rate(formula, primitive, variables, baseline, layout)
+    if baseline is not None and not found.is_proportional and primitive is None:
+        raise CannotDerive(
+            f"No primitive of {text(formula.xreplace(found.spelt_out))} in the cumulative baseline A is found, and "
+            "intervals need one. Write the hazard as the derivative of a formula in A, or give the baseline a form "
+            "with parameters."
+        )
+    return found
+
+
+def _ungated(x: sp.Expr) -> sp.Expr:
+    return ordinary(substitute(x, dict.fromkeys(find(x, (Risk, Window)), sp.S.One)))
+
+
+def _on_clock(rate: sp.Expr, baseline: sp.Expr) -> sp.Expr:
+    """With ``CUMULATIVE`` for the baseline's integral, which may hold gates and factors that do not change."""
+    found = {baseline: CUMULATIVE} if isinstance(baseline, Hazard) else {}
+    for x in (x for x in find(rate, Stieltjes) if x.time == t):
+        integrand, measure = x.args[:2]
+        factor = _ungated(integrand) * (1 if measure == t else measure) / baseline
+        if not moves(factor) and not factor.has(baseline):
+            found[x] = factor * CUMULATIVE
+    return substitute(rate, found | {Left(x): y for x, y in found.items()})
 
 
 @lru_cache(maxsize=1024)
-def _with_derivatives(x: sp.Expr, variables: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
+def with_derivatives(x: sp.Expr, variables: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
     first = [x.diff(symbol) for symbol in variables]
     return x, *first, *(first[j].diff(variables[k]) for j, k in zip(*np.triu_indices(len(first)), strict=True))
 
@@ -126,16 +160,20 @@ class Hazards:
                 design[:, symbols.index(parameter)] += rows.values(column)
         return cls(rate, rows, designs)
 
-    def _parts(self, x: sp.Expr, theta: Array, chosen: Array, times: Any) -> Array:
-        """x and its derivatives on some rows. The times may have a first axis of their own."""
+    def values(self, formulas: tuple[sp.Expr, ...], theta: Array, chosen: Array, given: dict[Any, Array]) -> Array:
+        """The formulas on some rows. The arrays that are given for other symbols may have a first axis of their own."""
         values = {symbol: (y @ theta)[chosen] for symbol, y in zip(self.rate.variables, self.designs, strict=True)}
-        values[TIME] = np.maximum(times, _SOON)
+        values |= given
 
         def leaf(node: sp.Expr) -> Any:
             return values[node] if node in values else y if np.ndim(y := self.rows.node(node)) == 0 else y[chosen]
 
-        found = pointwise(_with_derivatives(x, tuple(self.rate.variables)), leaf, self.rows.known.functions)
-        return np.array(np.broadcast_arrays(values[TIME], *found)[1:], dtype=float)
+        found = pointwise(formulas, leaf, self.rows.known.functions)
+        return np.array(np.broadcast_arrays(*found, chosen, *given.values())[: len(formulas)], dtype=float)
+
+    def _parts(self, x: sp.Expr, theta: Array, chosen: Array, times: Any) -> Array:
+        formulas = with_derivatives(x, tuple(self.rate.variables))
+        return self.values(formulas, theta, chosen, {TIME: np.maximum(times, _SOON)})
 
     def log_rate(self, theta: Array, chosen: Array, times: Array) -> Jet:
         return Jet.of(self._parts(logarithm(self.rate.formula), theta, chosen, times), len(self.designs))

@@ -31,23 +31,30 @@ def error_hazard(errors: Errors) -> Function:
     return sp.Lambda(_X, density(_X) / survival(_X))  # type: ignore[no-any-return]
 
 
+def _as_ties(ties: Any) -> Any:
+    if ties == "exact":
+        raise ValueError('Exact ties belong to a partial likelihood, which this model lacks. Use "efron" or "breslow".')
+    return require_ties(ties)
+
+
 @attrs.frozen(kw_only=True, repr=False)
 class Transformation(Stratified):
     """H(T) + βᵀZ = ε, for an unknown increasing H and a known law of ε. A positive β brings the event earlier.
 
     The likelihood is maximised over β and the atoms of exp(H), which is the ``baseline``. If a covariate changes, the
-    hazard is that of a subject who always had its current value. The other arguments are those of ``Cox``.
+    hazard is that of a subject who always had its current value. On ``IntervalData`` it is the likelihood of the
+    intervals, and the baseline and predictions are each a ``HiddenCurve``. The other arguments are those of ``Cox``.
 
     Parameters
     ----------
     errors
         "extreme-value" is Cox's model, "logistic" is proportional odds, and "normal" is the probit model.
     ties
-        "efron" or "breslow".
+        "efron" or "breslow". Among intervals, exact times always enter by Breslow's rule.
     """
 
     errors: Errors = "logistic"
-    ties: Ties = attrs.field(default="efron", converter=require_ties)
+    ties: Ties = attrs.field(default="efron", converter=_as_ties)
     cluster: str | None = None
     robust: bool = False
     event: Any = None
@@ -55,6 +62,10 @@ class Transformation(Stratified):
     @property
     def _ratio(self) -> str:  # type: ignore[override]
         return {"extreme-value": "hazard ratio", "logistic": "odds ratio"}.get(self.errors, "")
+
+    @property
+    def _takes_intervals(self) -> bool:
+        return True
 
     def _write(self, draft: Draft) -> Law:
         (N, Y), rate = one_event(draft, self.event), draft.function("baseline", "alpha")(t, *self._strata)
