@@ -18,10 +18,14 @@ from cadlag import models
 SUBJECTS, BETA = 300, 0.5
 
 
-def visited(rng, visits, exact=0):
-    """Weibull times of shape 1.5 with the relative risk exp(BETA (G + Z)). The gaps between visits are uniform."""
+def visited(rng, visits, exact=0, errors=None):
+    """Weibull times of shape 1.5 with the relative risk exp(BETA (G + Z)). The gaps between visits are uniform.
+
+    With a law of ``errors`` ε, 1.5 log T + BETA (G + Z) = ε.
+    """
     G, Z = rng.integers(2, size=SUBJECTS), rng.uniform(-1, 1, SUBJECTS)
-    time = rng.exponential(np.exp(-BETA * (G + Z))) ** (1 / 1.5)
+    unit = rng.exponential(size=SUBJECTS) if errors is None else np.exp(errors.rvs(size=SUBJECTS, random_state=rng))
+    time = (unit * np.exp(-BETA * (G + Z))) ** (1 / 1.5)
     seen = rng.uniform(0, 2 / visits**0.7, (SUBJECTS, visits)).cumsum(axis=1)
     left, right = (seen * (seen < time[:, None])).max(axis=1), np.where(seen < time[:, None], np.inf, seen).min(axis=1)
     is_exact = rng.random(SUBJECTS) < exact
@@ -40,6 +44,18 @@ def intervals(visits, exact=0):
         fit = models.ParametricHazards("G + Z").fit(data)
         yield "Weibull β", parameter(fit, "Z", BETA)
         yield "Weibull survival", point(fit.predict({"G": 1, "Z": 0}), 0.7, np.exp(-np.exp(BETA) * 0.7**1.5))
+
+    return case
+
+
+def transformed(visits, exact=0):
+    def case(rng):
+        for name, errors in {"logistic": stats.logistic, "normal": stats.norm}.items():
+            data = visited(rng, visits, exact, errors)
+            plain, robust = (models.Transformation("G + Z", errors=name, robust=x).fit(data) for x in (False, True))
+            yield f"{name} β", parameter(plain, "Z", BETA)
+            yield f"{name}, likelihood-ratio test", size(plain.test({"G": BETA, "Z": BETA}))
+            yield f"{name}, robust interval", parameter(robust, "Z", BETA)
 
     return case
 
@@ -141,6 +157,9 @@ CASES = {
     "four visits": intervals(4),
     "one visit": intervals(1),
     "a third exact": intervals(4, 1 / 3),
+    "transformed, four visits": transformed(4),
+    "transformed, one visit": transformed(1),
+    "transformed, a third exact": transformed(4, 1 / 3),
     "Turnbull": turnbull,
     "panel counts": panels,
     "Dabrowska": dabrowska,

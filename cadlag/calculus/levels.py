@@ -20,6 +20,8 @@ from cadlag.expressions.templates import shown, word
 
 #: h, its value at a row's left end, and what it gains from there to the right end.
 LEVEL, BEFORE, INSIDE = (sp.Dummy(name, dummy_index=952, real=True) for name in "hBD")
+#: From here erfc is about to round to 0, and its asymptotic series has all the digits.
+_UNDERFLOW = 25
 
 
 @attrs.frozen(slots=False)
@@ -85,7 +87,7 @@ def at_zero(primitive: sp.Expr, baseline: sp.Symbol) -> sp.Expr:
 
 
 class _LogTail(sp.Function):
-    """log(erfc(y)/2) as one function, which keeps its digits where erfc is near 2."""
+    """log(erfc(y)/2) as one function, which keeps its digits in both tails."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return -sp.exp(-(self.args[0] ** 2) - self) / sp.sqrt(sp.pi)
@@ -109,4 +111,10 @@ def _readable(x: sp.Expr) -> sp.Expr:
 
 def computable(x: sp.Expr) -> sp.Expr:
     """In the functions that have a numerical rule."""
-    return x.replace(_LogTail, lambda y: If(y < 0, log1p(-(tail := sp.erfc(abs(y)) / 2)), sp.log(tail)))
+
+    def spelt(y: sp.Expr) -> sp.Expr:
+        tail, series = sp.erfc(abs(y)) / 2, sum(sp.factorial2(2 * k - 1) / (-2 * y**2) ** k for k in range(1, 6))
+        far = log1p(series) - y**2 - sp.log(2 * sp.sqrt(sp.pi) * y)
+        return If(y < 0, log1p(-tail), If(y < _UNDERFLOW, sp.log(tail), far))
+
+    return x.replace(_LogTail, spelt)

@@ -34,6 +34,8 @@ class Levels(Search):
     rows: Callable[[Array, Array], Array]
     weights: Array
 
+    _patience = 12
+
     @cached_property
     def cover(self) -> Ranges:  # type: ignore[override]
         before, inside = self.before, self.inside

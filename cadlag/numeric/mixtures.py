@@ -1,7 +1,7 @@
 """The maximum of a concave function of masses p ≥ 0, with the certificate that it is one."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -39,6 +39,8 @@ class Search:
 
     cover: Ranges | Rectangles
     weights: Array
+    #: It gives up after this many steps in a row that gain nothing beyond rounding.
+    _patience: ClassVar[float] = np.inf
 
     def at(self, masses: Array) -> Masses:
         raise NotImplementedError
@@ -60,9 +62,12 @@ class Search:
     def _settled(self, point: Masses) -> Masses:
         return point
 
+    def _rounding(self, point: Masses) -> float:
+        return float(1e-13 * (abs(point.value) + self.weights.sum()))
+
     def _towards(self, point: Masses, aim: Array) -> Masses:
         """The longest of the halved steps that does not fall, beyond rounding."""
-        floor = point.value - 1e-13 * (abs(point.value) + self.weights.sum())
+        floor = point.value - self._rounding(point)
         for k in range(_MOST_HALVINGS if np.isfinite(aim).all() else 0):
             found = self.at(aim if k == 0 else point.masses + (aim - point.masses) / 2**k)
             if found.value >= floor and np.isfinite(found.curvature).all():
@@ -73,11 +78,12 @@ class Search:
         """Each step is the cover's own moves. It stops when no dⱼ exceeds cⱼ (1 + tolerance)."""
         if start is None or not np.isfinite((point := self.at(start)).value):
             point = self.at(self._first_masses())
-        step = 0
+        step, idle, last = 0, 0, -np.inf
         while True:
             ratios = self.ratios(point := self._settled(point))
             converged = bool(max(ratios.max() - 1, self._slack(point, ratios)) <= tolerance)
-            if converged or step == most_steps or np.isnan(point.value):
+            idle, last = 0 if point.value > last + self._rounding(point) else idle + 1, point.value
+            if converged or step == most_steps or idle > self._patience or np.isnan(point.value):
                 return Maximised(point, ratios, step, converged)
             for move in self.cover.moves(step, point.masses):
                 try:

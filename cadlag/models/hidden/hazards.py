@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Collection
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -19,7 +20,7 @@ from cadlag.calculus.rowwise.predictors import Gathering, Predictor, moves
 from cadlag.data.columns import Array
 from cadlag.errors import CannotDerive, ConvergenceWarning
 from cadlag.expressions.breaks import break_time
-from cadlag.expressions.nodes import CovariateValue, Hazard, Left, Risk, Stieltjes, Window, t
+from cadlag.expressions.nodes import Count, CovariateValue, Hazard, Left, Risk, Stieltjes, Window, t
 from cadlag.expressions.printing import text
 from cadlag.expressions.structure import find, parts, substitute, surface
 from cadlag.numeric.rowwise.pointwise import pointwise
@@ -112,7 +113,7 @@ def rate_of(law: Law, symbols: tuple[sp.Symbol, ...], functions: Collection[Any]
     try:
         primitive = integrated(formula, TIME, count)
     except CannotDerive:
-        primitive = None
+        primitive = None if baseline is None else _by_shifting(formula, count)
     found = Rate(formula, primitive, variables, baseline, layout)
     if baseline is not None and not found.is_proportional and primitive is None:
         raise CannotDerive(
@@ -121,6 +122,16 @@ def rate_of(law: Law, symbols: tuple[sp.Symbol, ...], functions: Collection[Any]
             "with parameters."
         )
     return found
+
+
+def _by_shifting(formula: sp.Expr, count: Count) -> sp.Expr | None:
+    """A primitive by the substitution u = a + b A, as Box and Cox's (1 + r A)^(k − 1) needs."""
+    for base in (x.base for x in find(formula, sp.Pow) if x.base.is_Add and x.base.has(TIME)):
+        slope, u = base.diff(TIME), sp.Dummy(positive=True)
+        if slope.is_zero is False and not (inner := formula.xreplace({base: u}) / slope).has(TIME):
+            with suppress(CannotDerive):
+                return integrated(inner, u, count).xreplace({u: base})
+    return None
 
 
 def _ungated(x: sp.Expr) -> sp.Expr:

@@ -34,6 +34,8 @@ from cadlag.numeric.rowwise.pointwise import pointwise
 from cadlag.numeric.rowwise.rows import Rows
 
 TOLERANCE, MOST_STEPS = 1e-9, 300
+#: The square of a relative risk overflows not far beyond this logarithm.
+FARTHEST = 200
 _CENTRE = sp.Dummy(real=True)
 #: θ, a centre c, and the steps of exp(c) A in each stratum.
 _Fitted = tuple[Array, float, dict[Any, Steps]]
@@ -121,10 +123,12 @@ class ProfiledOnIntervals(OnIntervals):
     def _profiled(self, theta: Array) -> _Profiled | None:
         if (key := theta.tobytes()) == self._kept.get("profiled", (None,))[0]:
             return self._kept["profiled"][1]  # type: ignore[no-any-return]
-        if (best := self._best(theta, self._kept.get("masses"))) is None:
+        starts = self._kept.get("starts", ())
+        nearest = min(starts, key=lambda x: abs(x[0].theta - theta).sum())[1] if starts else None
+        if (best := self._best(theta, nearest)) is None:
             return None
         found, weights, hazards = best.maximised.found, self._weights, self._hazards
-        self._kept["masses"], support = found.masses, self._places[2].among(best.support)
+        support = self._places[2].among(best.support)
         slopes, bends, ranges = best.slopes, best.bends, {-2: support.before, -1: support.inside}
         information = -hazards.summed(weights * bends[:-2, :-2])
         cross = np.zeros((support.inside.size, len(theta)))
@@ -134,6 +138,8 @@ class ProfiledOnIntervals(OnIntervals):
         shifts = best.cover.among(best.support).solved(found.curvature, cross) if len(theta) else cross
         efficient = hazards.scores(slopes[:-2]) + sum(slopes[k, :, None] * x.covered(shifts) for k, x in ranges.items())
         point = Point(theta, found.value, weights @ efficient, information - cross.T @ shifts)
+        # The highest point is kept beside the last, since far out a search finds its way only from near by.
+        self._kept["starts"] = (last := (point, found.masses)), max((last, *starts), key=lambda x: x[0].value)
         self._kept["profiled"] = (
             key,
             _Profiled(best.maximised, best.centre, point, efficient, abs(np.diag(information))),
@@ -252,7 +258,7 @@ class ProportionalOnIntervals(ProfiledOnIntervals):
         (*_, places, rows), weights, likelihood = self._places, self._weights, hidden.of_relative_risks()
         log_risk = self._hazards.log_rate(theta, np.arange(len(weights)), np.ones(len(weights)))
         centre = float(np.average(log_risk.value, weights=weights))
-        if not abs(log_risk.value - centre).max() < 200:
+        if not abs(log_risk.value - centre).max() < FARTHEST:
             return None
         given = {RISK: np.exp(log_risk.value - centre), EXACT: self._exact}
         cover = Ranges(places.inside.start[rows], places.inside.stop[rows], places.inside.size)

@@ -1,5 +1,6 @@
 """A law on intervals whose hazard is α(t) g(A(t)), where A = ∫ α is unknown, as in a transformation model."""
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache, partial
 
 import attrs
@@ -15,7 +16,7 @@ from cadlag.expressions.nodes import Hazard, Stieltjes, t
 from cadlag.models.hidden.curves import Steps
 from cadlag.models.hidden.hazards import CUMULATIVE, TIME, Hazards, Jet, with_derivatives
 from cadlag.models.hidden.masses import NEGLIGIBLE
-from cadlag.models.hidden.profiles import MOST_STEPS, TOLERANCE, Best, ProfiledOnIntervals
+from cadlag.models.hidden.profiles import FARTHEST, MOST_STEPS, TOLERANCE, Best, ProfiledOnIntervals
 from cadlag.models.judging import Solution
 from cadlag.numeric.covers import Ranges
 from cadlag.numeric.levels import Levels
@@ -34,14 +35,19 @@ def _formulas(x: sp.Expr, variables: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ..
 class TransformedOnIntervals(ProfiledOnIntervals):
     """The masses are the steps of log A."""
 
+    @property
+    def _primitive(self) -> sp.Expr:
+        assert self.rate.primitive is not None
+        return self.rate.primitive
+
     @cached_property
     def _likelihood(self) -> LevelLikelihood:
-        return of_levels(self.rate.formula, self.rate.primitive, TIME)
+        return of_levels(self.rate.formula, self._primitive, TIME)
 
     def _steps(self) -> tuple[Step, ...]:
         rate, names = self.rate, self.rate.spelt_out
         whole = rate.baseline if isinstance(rate.baseline, Hazard) else Stieltjes(rate.baseline, t)
-        primitive = rate.primitive - at_zero(rate.primitive, TIME)
+        primitive = self._primitive - at_zero(self._primitive, TIME)
         return (
             Step("cumulative baseline", CUMULATIVE, whole),
             Step("primitive of the hazard", sp.Function("Λ")(CUMULATIVE), primitive.xreplace(names)),
@@ -53,15 +59,18 @@ class TransformedOnIntervals(ProfiledOnIntervals):
         return computable(self._likelihood.cumulative)
 
     @cached_property
-    def _centred(self) -> tuple[Hazards, Array]:
-        """With each predictor centred whose shift only rescales A, and what that adds to log A for a unit of θ."""
+    def _centred(self) -> tuple[Hazards, Array, Array]:
+        """With each predictor centred whose shift only rescales A.
+
+        The arrays are what those predictors add to log A for a unit of θ: in the mean, and beyond it on each row.
+        """
         rate, shift = self.rate, np.zeros(len(self.symbols))
-        hazards = Hazards.of(rate, Rows(self.history, self.known), self.symbols)
+        hazards, rest = Hazards.of(rate, Rows(self.history, self.known), self.symbols), 0 * shift[None]
         for design, (symbol, predictor) in zip(hazards.designs, rate.variables.items(), strict=True):
-            if predictor is not None and (powers := absorbed(symbol, [rate.primitive], {TIME: [TIME]})):
+            if predictor is not None and (powers := absorbed(symbol, [self._primitive], {TIME: [TIME]})):
                 design -= (mean := np.average(design, axis=0, weights=self._weights))
-                shift += float(powers[TIME]) * mean
-        return hazards, shift
+                shift, rest = shift + float(powers[TIME]) * mean, rest + float(powers[TIME]) * design
+        return hazards, shift, rest
 
     @cached_property
     def _hazards(self) -> Hazards:
@@ -91,6 +100,8 @@ class TransformedOnIntervals(ProfiledOnIntervals):
         return parts
 
     def _best(self, theta: Array, start: Array | None) -> Best | None:
+        if not abs(self._centred[2] @ theta).max() < FARTHEST:
+            return None
         *_, places, closed = self._places
         stop = places.inside.start.copy()
         stop[closed] = places.inside.stop[closed]
@@ -111,34 +122,40 @@ class TransformedOnIntervals(ProfiledOnIntervals):
         own = own[(masses[own] > NEGLIGIBLE) | (own == own[:1])]
         return Steps(places.left[own], places.right[own], np.append(0, np.exp(masses[own].cumsum())))
 
-    def _on_levels(self, x: sp.Expr, theta: Array, levels: Array) -> Array:
-        """x at each value of log A, for each row: (level, row)."""
-        formula, rows = _formulas(x, ()), np.flatnonzero(self._weights)
-        return np.asarray(self._hazards.values(formula, theta, rows, {LEVEL: levels[:, None]})[0])
+    def _at_level(self, x: sp.Expr, theta: Array, level: float) -> Array:
+        """x on each row, at one value of log A."""
+        given = {LEVEL: np.array(level), TIME: np.exp(level)}
+        return np.asarray(self._hazards.values(_formulas(x, ()), theta, np.flatnonzero(self._weights), given)[0])
 
     def _require_unbounded(self, theta: Array) -> None:
         """A last mass is taken to be infinite, and to leave nobody without the event."""
-        far, further = self._on_levels(self._likelihood.cumulative, theta, np.array([100.0, 200.0]))
+        far, further = (self._at_level(self._likelihood.cumulative, theta, x) for x in (100.0, 200.0))
         if (np.isfinite(far) & (far > 0) & np.isclose(far, further, rtol=1e-9, atol=0)).any():
             raise CannotDerive(
                 "The cumulative hazard stays bounded as the baseline grows, so some subjects never have the event. "
                 "On intervals such a law needs a baseline with parameters."
             )
 
-    def _is_concave(self, theta: Array) -> bool:
-        before = self._places[2].before
-        levels = before.covered(self._at(theta).maximised.found.masses)
-        grid = np.linspace(levels.min() - _MARGIN, levels.max() + _MARGIN, _LOOKS)
-        return not any((self._on_levels(self._likelihood.bend, theta, x) > 1e-6).any() for x in grid[:, None])
+    def _doubts(self, theta: Array) -> Iterator[str]:
+        """The certificate proves a maximum only of a concave likelihood, so the law is looked at around the fit."""
+        masses, (*_, places, closed) = self._at(theta).maximised.found.masses, self._places
+        levels = (places.before.covered(masses) + places.inside.covered(masses))[closed]
+
+        def passes(x: sp.Expr, limit: float, margin: float) -> bool:
+            grid = np.linspace(levels.min() - margin, levels.max() + margin, _LOOKS)
+            return any((np.isfinite(y) & (y > limit)).any() for y in (self._at_level(x, theta, h) for h in grid))
+
+        if passes(-self.rate.formula, 0, 0):
+            yield "The fitted hazard is negative for some subjects. Write a law whose hazard cannot be."
+        elif passes(self._likelihood.bend, 1e-6, _MARGIN):
+            yield (
+                "The baseline may be only a local maximum, since under this law the density of log A(T) is not "
+                "log-concave. Compare the fit with one whose baseline has parameters."
+            )
 
     def solve(self, given: Array) -> Solution:
         self._require_unbounded(np.where(np.isnan(given), self.signs / 2, given))
         solution = super().solve(given)
         self._require_unbounded(solution.theta)
-        if self._is_concave(solution.theta):
-            return solution
-        fault = (
-            "The baseline may be only a local maximum, since under this law the density of log A(T) is not "
-            "log-concave. Compare the fit with one whose baseline has parameters."
-        )
-        return attrs.evolve(solution, faults=(*solution.faults, fault))
+        with np.errstate(all="ignore"):
+            return attrs.evolve(solution, faults=(*solution.faults, *self._doubts(solution.theta)))
