@@ -396,6 +396,7 @@ CASES = {
     "AcceleratedFailureTime on intervals": _fitted(S.intervals, m.AcceleratedFailureTime("x"), on_intervals, None),
     "BuckleyJames": _fitted(S.survival, m.BuckleyJames("x"), likelihood, False),
     "Transformation": _fitted(S.survival, m.Transformation("x"), likelihood),
+    "Transformation on intervals": _fitted(S.intervals, m.Transformation("x"), on_intervals, None),
     "Beran": _fitted(S.survival, m.Beran("x"), lambda fit, s: {"curve": lambda: _at(fit.predict(_new(s)), s)}),
     "SmoothedCox": _fitted(S.survival, m.SmoothedCox("x", "z"), regression),
     "Landmark": _fitted(S.survival, lambda unit: m.Landmark(0.3 * unit, m.Cox("x"), horizon=2 * unit), likelihood),

@@ -58,7 +58,7 @@ class Levels(Search):
         """The logarithm of a function that rises evenly to 1."""
         firsts, stratum = np.flatnonzero(self.is_first), self.is_first.cumsum() - 1
         sizes, ranks = np.bincount(stratum)[stratum], np.arange(len(stratum)) - firsts[stratum]
-        return np.where(self.is_first, -np.log(sizes), np.log1p(1 / np.maximum(ranks, 1)))
+        return np.asarray(np.where(self.is_first, -np.log(sizes), np.log1p(1 / np.maximum(ranks, 1))))
 
     def _aim(self, move: Callable[..., Array], point: Masses) -> Array:
         # A move keeps every mass above 0, so it is shown the first ones with room to fall.

@@ -86,12 +86,9 @@ def rate_of(law: Law, symbols: tuple[sp.Symbol, ...], functions: Collection[Any]
         raise CannotDerive("Intervals hold one event, so the law needs one count with an intensity, and no atoms.")
     rate, measure = pairs[0]
     layout = next(iter(layouts.values()), Layout())
-    baseline = next((x for x in (measure, *sp.Mul.make_args(rate)) if x in functions or x.func in functions), None)
-    rate = _ungated(rate if baseline is None else _on_clock(rate, baseline))
-    if measure != t:
-        rate *= measure
-    if baseline is not None:
-        rate /= baseline
+    calls = (x for x in sp.Mul.make_args(rate) if x.func in functions)
+    baseline = measure if measure in functions else next(calls, None)
+    rate = _per_unit(rate if baseline is None else _on_clock(rate, baseline), measure, baseline)
     left = any(x in functions or x.func in functions for x in parts(rate, (AppliedUndef, Hazard)))
     if functions and (left or baseline is None or moves(rate) or layout.origin != 0):
         raise CannotDerive(
@@ -134,16 +131,19 @@ def _by_shifting(formula: sp.Expr, count: Count) -> sp.Expr | None:
     return None
 
 
-def _ungated(x: sp.Expr) -> sp.Expr:
-    return ordinary(substitute(x, dict.fromkeys(find(x, (Risk, Window)), sp.S.One)))
+def _per_unit(integrand: sp.Expr, measure: sp.Expr, baseline: sp.Expr | None) -> sp.Expr:
+    """The integrand against the cumulative baseline, or with none against time, for a subject who is at risk."""
+    integrand = ordinary(substitute(integrand, dict.fromkeys(find(integrand, (Risk, Window)), sp.S.One)))
+    if measure == baseline:
+        return integrand
+    return integrand * (1 if measure == t else measure) / (1 if baseline is None else baseline)
 
 
 def _on_clock(rate: sp.Expr, baseline: sp.Expr) -> sp.Expr:
     """With ``CUMULATIVE`` for the baseline's integral, which may hold gates and factors that do not change."""
     found = {baseline: CUMULATIVE} if isinstance(baseline, Hazard) else {}
     for x in (x for x in find(rate, Stieltjes) if x.time == t):
-        integrand, measure = x.args[:2]
-        factor = _ungated(integrand) * (1 if measure == t else measure) / baseline
+        factor = _per_unit(x.args[0], x.args[1], baseline)
         if not moves(factor) and not factor.has(baseline):
             found[x] = factor * CUMULATIVE
     return substitute(rate, found | {Left(x): y for x, y in found.items()})
