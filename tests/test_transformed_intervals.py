@@ -149,3 +149,10 @@ def test_exact_ties_are_refused():
         models.Transformation("Z", ties="exact")
     with pytest.raises(cl.CannotDerive, match="which intervals lack"):
         cl.fit(cl.Law({N: Y * alpha * RISK}), COSMESIS, ties="exact")
+
+
+def test_a_hazard_that_turns_negative_is_warned_of():
+    # The last subject leaves early, so the likelihood does not see its hazard 1 − 9 A.
+    data = read((0, 1), (1, 2), (2, INF), (0.5, INF), chemotherapy=[0, 0, 0, 9])
+    with pytest.warns(cl.ConvergenceWarning, match="hazard is negative"):
+        cl.fit(cl.Law({N: Y * alpha * (1 - Z * A)}), data)

@@ -13,20 +13,21 @@ from cadlag.models.regression.base import Stratified, one_event, require_option
 from cadlag.models.regression.drafts import Draft
 from cadlag.processes.law import Law
 
-Errors = Literal["extreme-value", "logistic", "normal"]
+ErrorLaw = Literal["extreme-value", "logistic", "normal"]
+Errors = ErrorLaw
 Function = Callable[[sp.Expr], sp.Expr]
 
 _X = sp.Dummy("x", positive=True)
 _SURVIVAL = {"extreme-value": sp.exp(-_X), "logistic": 1 / (1 + _X), "normal": sp.erfc(sp.log(_X) / sp.sqrt(2)) / 2}
 
 
-def error_law(errors: Errors) -> tuple[Function, Function]:
+def error_law(errors: ErrorLaw) -> tuple[Function, Function]:
     """The survival function and the density of exp(ε)."""
-    require_option("errors", errors, get_args(Errors))
+    require_option("errors", errors, get_args(ErrorLaw))
     return sp.Lambda(_X, _SURVIVAL[errors]), sp.Lambda(_X, -_SURVIVAL[errors].diff(_X))
 
 
-def error_hazard(errors: Errors) -> Function:
+def error_hazard(errors: ErrorLaw) -> Function:
     survival, density = error_law(errors)
     return sp.Lambda(_X, density(_X) / survival(_X))  # type: ignore[no-any-return]
 
@@ -53,7 +54,7 @@ class Transformation(Stratified):
         "efron" or "breslow". Among intervals, exact times always enter by Breslow's rule.
     """
 
-    errors: Errors = "logistic"
+    errors: ErrorLaw = "logistic"
     ties: Ties = attrs.field(default="efron", converter=_as_ties)
     cluster: str | None = None
     robust: bool = False
