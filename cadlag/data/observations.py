@@ -45,7 +45,7 @@ class Observations:
         arrays: dict[str, Any] = {name: x[rows] for name, x in fields if isinstance(x, np.ndarray)}
         return attrs.evolve(self, columns={name: x[rows] for name, x in self._columns.items()}, **arrays)
 
-    def groups(self, by: Hashable) -> dict[Any, Self]:
+    def split(self, by: Hashable) -> dict[Any, Self]:
         """The data of each value of a column."""
         from cadlag.data.resampling import per_unit
 

@@ -59,8 +59,9 @@ def fit(
     function times a relative risk gives the partial likelihood and Breslow's baseline, and several give Cox–Aalen.
     Latent variables are projected out first. A doubtful fit warns with ``ConvergenceWarning``, naming the parameters.
 
-    On ``IntervalData`` a law of one event gives the likelihood of the intervals. Its hazard is parametric, or an
-    unknown baseline times a relative risk that does not change with time.
+    On ``IntervalData`` a law of one event gives the likelihood of the intervals. Its hazard is parametric, or
+    α(t) g(A(t)) for an unknown α with the integral A. Cox's model and transformation models are of that form: g may
+    hold fixed covariates and parameters. Exact times then enter by Breslow's rule.
 
     Parameters
     ----------

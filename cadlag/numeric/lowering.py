@@ -35,7 +35,7 @@ from cadlag.numeric.binding import HazardValue, Values, by_symbol
 from cadlag.numeric.grid import Grid
 from cadlag.numeric.own.division import divide_work, source_of
 from cadlag.numeric.running import Runner
-from cadlag.numeric.surfaces import Sheet, source_in_the_plane
+from cadlag.numeric.sheets import Sheet, source_in_the_plane
 from cadlag.processes.matrices import as_matrix_process, is_matrix, stacked
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from cadlag.expressions.nodes import Total
 from cadlag.expressions.plane import AXES, Mean, PairCount, PairRisk, sides
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parameters, parts, unknown_functions
-from cadlag.numeric.surfaces import split_params
+from cadlag.numeric.sheets import split_params
 from cadlag.processes.pairs import Pair
 from cadlag.verification.claims import Equal, OnSmallCases
 from cadlag.verification.search import Choose, smallest

@@ -60,7 +60,7 @@ class PanelCountMean(Maximiser):
         """A ``PanelCountFit``. With ``by``, one for each value of that column."""
         require_kind(data, PanelCounts)
         if by is not None:
-            return Curves(by, {label: self.fit(part) for label, part in data.groups(by).items()})
+            return Curves(by, {label: self.fit(part) for label, part in data.split(by).items()})
         steps, certificate = self._maximised(data)
         refits = Refits(self._steps, data)
         end = float(data._time.max())
@@ -151,7 +151,7 @@ class PanelCountTest:
         progress: bool = True,
     ) -> "PanelComparison":
         """The test on these data. The other arguments are those of ``HiddenCurve.resampled``."""
-        groups, root = require_kind(data, PanelCounts).groups(self.by), root_seed(seed)
+        groups, root = require_kind(data, PanelCounts).split(self.by), root_seed(seed)
         if len(groups) < 2 or min(part.n_subjects for part in groups.values()) < 5:
             raise DataError(f"Column {self.by!r} must make two or more groups, each of five or more subjects.")
         curves = {

@@ -21,7 +21,7 @@ from cadlag.models.results import Tabled
 from cadlag.numeric.covers import Ranges, coded
 from cadlag.numeric.mixtures import Maximised, Mixture
 from cadlag.numeric.rectangles import Rectangles, maximal_rectangles
-from cadlag.numeric.surfaces import as_points
+from cadlag.numeric.sheets import as_points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +54,7 @@ class Turnbull(Maximiser):
         """A ``TurnbullFit``, or for two events a ``RectangleFit``. With ``by``, one for each value of that column."""
         has_two = require_kind(data, IntervalData)._left.shape[1] == 2
         if by is not None:
-            fits = {label: self.fit(part) for label, part in data.groups(by).items()}
+            fits = {label: self.fit(part) for label, part in data.split(by).items()}
             return ShownDict(fits) if has_two else Curves(by, fits)
         if not data._weights.any():
             raise DataError("Every row of a group has the weight 0. Drop that group.")

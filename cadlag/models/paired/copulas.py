@@ -31,7 +31,7 @@ from cadlag.models.regression.base import Regression
 from cadlag.models.results import Estimate, Tabled
 from cadlag.models.survival import KaplanMeier
 from cadlag.numeric.copulas import Evaluated
-from cadlag.numeric.surfaces import as_points
+from cadlag.numeric.sheets import as_points
 from cadlag.replication import generator, require_count
 
 if TYPE_CHECKING:
@@ -209,7 +209,7 @@ class Copula:
         A doubtful fit warns with ``ConvergenceWarning``.
         """
         if by is not None and isinstance(data, PairedData):
-            return ShownDict({label: self.fit(part, start=start) for label, part in data.groups(by).items()})
+            return ShownDict({label: self.fit(part, start=start) for label, part in data.split(by).items()})
         pairs, ranges = pairs_of(data), self._ranges
         margins = Margins(data) if self.margins is None else FittedMargins.of(data, self.margins)
         first = self._values(start, all_given=False)

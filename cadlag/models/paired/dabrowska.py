@@ -23,7 +23,7 @@ from cadlag.models.multipliers import largest, require_draws
 from cadlag.models.predicting.errors import TABLE_SIZE
 from cadlag.models.results import Tabled
 from cadlag.models.windows import thinned
-from cadlag.numeric.surfaces import Sheet, as_points
+from cadlag.numeric.sheets import Sheet, as_points
 from cadlag.processes.operations import total
 from cadlag.processes.pairs import Pair
 from cadlag.replication import generator
@@ -74,7 +74,7 @@ class SurfaceEstimator:
     def fit(self, data: PairedData, *, by: Any = None) -> Any:
         """A ``Surface``. With ``by``, one for each value of that column."""
         if by is not None and isinstance(data, PairedData):
-            return ShownDict({label: self.fit(part) for label, part in data.groups(by).items()})
+            return ShownDict({label: self.fit(part) for label, part in data.split(by).items()})
         return self._surface(self, Sheet._of(plain(self.expression), data, None, False))
 
     @property

@@ -39,7 +39,7 @@ def _as_copula(given: Any) -> Copula | None:
         if parts(margin.law._table, CovariateValue) or bool(getattr(margin, "strata", ())):
             raise CannotDerive(
                 f"The test compares subjects who share their margins, and {margin!r} has covariates or strata. Test "
-                "within each group of like subjects, from data.groups(column), with margins that have neither."
+                "within each group of like subjects, from data.split(column), with margins that have neither."
             )
     return copula
 

@@ -109,7 +109,7 @@ class KendallTau:
         Its standard error allows for the estimated weights, and its interval is taken for artanh τ.
         """
         if by is not None and isinstance(data, PairedData):
-            return ShownDict({label: self.fit(part, level=level) for label, part in data.groups(by).items()})
+            return ShownDict({label: self.fit(part, level=level) for label, part in data.split(by).items()})
         value, each = self._with_influence(data)
         error = float(np.linalg.norm(each))
         return Estimate(value, error, *correlation_interval(value, error, level), name="Kendall's τ", level=level)

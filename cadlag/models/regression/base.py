@@ -129,7 +129,7 @@ class Regression:
     def fit(self, history: EventHistory | IntervalData, *, start: Mapping[Any, float] | None = None) -> Any:
         """The model on these data, as a ``RegressionFit``. ``start`` has starting values by name.
 
-        ``Cox``, ``ParametricHazards`` and ``AcceleratedFailureTime`` also take ``IntervalData``.
+        ``Cox``, ``Transformation``, ``ParametricHazards`` and ``AcceleratedFailureTime`` also take ``IntervalData``.
         """
         draft, problem = self._posed(history)
         draft.history, draft.columns = None, {}

@@ -17,7 +17,7 @@ from cadlag.models.predicting.subjects import Subject, as_table, in_order, requi
 from cadlag.models.regression.base import Stratified, one_event, require_option
 from cadlag.models.regression.drafts import Draft, as_breaks
 from cadlag.models.regression.fits import RegressionFit
-from cadlag.models.regression.transformation import Errors, error_hazard
+from cadlag.models.regression.transformation import ErrorLaw, error_hazard
 from cadlag.processes.law import Law
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 Baseline = Literal["weibull", "exponential", "gompertz", "piecewise"]
 Distribution = Literal["weibull", "exponential", "lognormal", "loglogistic"]
 
-_ERRORS: dict[str, Errors] = {
+_ERRORS: dict[str, ErrorLaw] = {
     "weibull": "extreme-value",
     "exponential": "extreme-value",
     "lognormal": "normal",

@@ -16,7 +16,7 @@ from cadlag.models.predicting.subjects import stratum_label
 from cadlag.models.regression.drafts import Draft
 from cadlag.models.regression.fits import RegressionFit
 from cadlag.models.regression.states import OnGraph, as_formulas, formulas_for
-from cadlag.models.regression.transformation import Errors, error_law
+from cadlag.models.regression.transformation import ErrorLaw, error_law
 from cadlag.models.results import spoken
 from cadlag.models.smoothing import Kernel, Smoothed, kernel_functions
 from cadlag.processes.graphs import StateGraph
@@ -142,7 +142,7 @@ class SemiMarkovTransformation(_OnSojourns):
         The formula of the chances, by default ``formula``.
     """
 
-    errors: Errors = "logistic"
+    errors: ErrorLaw = "logistic"
     next_state: Any = attrs.field(default=None, converter=attrs.converters.optional(as_formulas), hash=False)
 
     _ratio = ""
