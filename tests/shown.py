@@ -1,6 +1,7 @@
 """One value of each kind that a user can be given, built on names of the test's choice."""
 
 import warnings
+from functools import partial
 
 import dask.dataframe as dd
 import sympy as sp
@@ -41,7 +42,8 @@ def hidden_and_paired(name):
     tests = {models.PanelCountTest("group"): panel, models.DependenceTest(): eyes}
     fits = [model.fit(data) for model, data in fitted.items()]
     return [
-        *(intervals, panel, eyes, pair, both, cl.lower(both)(eyes), *fitted, *fits, fits[2].baseline, fits[-1].band()),
+        *(intervals, panel, eyes, pair, both, cl.lower(both)(eyes), *fitted, *fits, fits[2].baseline),
+        *(fits[-1].band(), fits[-2].band()),
         *(
             *tests,
             *(test.test(data, draws=20) for test, data in tests.items()),
@@ -69,7 +71,8 @@ def regressions(name):
     eyes = eyes.assign(id=range(120), start=0, source=name, target=[[name, "blind"][x] for x in eyes.event])
     history, formula = cl.EventHistory.from_frame(eyes), f"`{term}`"
     plain = (
-        *(models.Cox, models.AndersenGill, models.PrenticeWilliamsPeterson, models.WeiLinWeissfeld, models.FineGray),
+        *(models.Cox, models.AndersenGill, models.PrenticeWilliamsPeterson, models.WeiLinWeissfeld),
+        partial(models.FineGray, cause=1),
         *(models.CauseSpecificCox, models.MultistateCox, models.SemiMarkovCox, models.SemiMarkovTransformation),
         *(models.AalenAdditive, models.ParametricHazards, models.Transformation),
     )

@@ -331,7 +331,7 @@ def test_a_fit_pickles_plots_and_escapes_names():
     ("run", "error", "words"),
     [
         (lambda: fit(COX, ROWS), TypeError, "from_frame"),
-        (lambda: fit(N, DATA), TypeError, "Expected a Law"),
+        (lambda: fit(N, DATA), TypeError, "This step needs a law"),
         (lambda: fit(COX, DATA, ties="average"), ValueError, "efron"),
         (lambda: fit(COX, FIVE), cl.DataError, "no column 'Z'"),
         (lambda: fit(Law({N: Y * mu}), REGULAR), cl.DataError, "jump only when Y = 1"),

@@ -183,7 +183,8 @@ def require_history(history: Any) -> EventHistory:
         if isinstance(history, Observations):
             raise TypeError(
                 f"This needs the event times of an EventHistory, and got {type(history).__name__}. Turnbull, Cox, "
-                "Transformation and the parametric models take intervals, PanelCountMean takes panels, and pairs have margin()."
+                "Transformation and the parametric models take intervals, PanelCountMean takes panels, "
+                "and pairs have margin()."
             )
         raise TypeError(
             f"The data must be an EventHistory, and got {type(history).__name__}. Use EventHistory.from_frame."
