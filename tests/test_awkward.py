@@ -44,8 +44,6 @@ def assert_as_plain(name, sample, found):
     if found.refusal is not None or all(found.warned.values()):
         return
     other = outcome(case, plain)
-    if name == "MartingaleTest" and other.refusal and found.values["test"]["statistic"] < 1e-9:
-        return  # a score and a variance that are both rounding give the p-value 1
     doubtful = (x for x, y in found.values.items() if found.warned[x] or other.warned.get(x) or not isinstance(y, dict))
     assert_same(found, other, "|".join([skipped, *doubtful]), rtol=1e-3)
 

@@ -262,6 +262,16 @@ def test_rounding_is_no_variance_and_a_small_unit_is_no_rounding():
     assert models.MartingaleTest(scores, general).test(sample()).df == 2
 
 
+@pytest.mark.parametrize("value", [1e-8, 0.1, 1e8 / 3])
+def test_a_covariate_with_one_value_gives_a_warning_only_where_it_is_compared(value):
+    history = cl.EventHistory.from_frame(DATA.assign(Z=value), entry="entry")
+    scores = [total(integral(x - total(Y * x) / total(Y), N)) for x in (Z, G)]
+    with pytest.warns(UserWarning, match="'Z' has one value"):
+        models.MartingaleTest(scores, general).test(history)
+    weighted, unweighted = (models.OneSampleLogRank(0.3, weight=x).test(history).statistic for x in (Z, 1))
+    assert weighted == pytest.approx(unweighted)
+
+
 @pytest.mark.parametrize(
     ("test", "words"),
     [

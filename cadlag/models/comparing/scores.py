@@ -14,7 +14,7 @@ from cadlag.data.columns import Array, as_codes, column_name, pick, refuse, warn
 from cadlag.data.history import EventHistory
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation
-from cadlag.expressions.nodes import CovariateValue, Stack, t
+from cadlag.expressions.nodes import CovariateValue, Stack, Total, t
 from cadlag.expressions.process import Process
 from cadlag.expressions.reading import plain
 from cadlag.expressions.structure import parts
@@ -103,9 +103,16 @@ class Scores:
     def __attrs_post_init__(self) -> None:
         if self.covariances is not None:
             require_frequencies(self.history, "For sampling weights, name a column of ids as cluster=.")
-        for node in parts(Stack(*self.statistics), CovariateValue) - {plain(GROUP)}:
+        whole = Stack(*self.statistics)
+        inner = {x for outer in parts(whole, Total) for x in parts(outer.args[0], Total)}
+        averaged = parts(sp.Tuple(*inner), CovariateValue)
+        for node in parts(whole, CovariateValue) - {plain(GROUP)}:
             values = self.history._covariate(node.column)
-            if abs(values.mean()) > _LARGEST_OFFSET * values.std() > 0:
+            if np.ptp(values) == 0:
+                if node in averaged and values[0]:
+                    message = f"Column {node.column!r} has one value, so its distance from a mean is only rounding."
+                    warnings.warn(f"{message} Leave it out of the statistic.", stacklevel=5)
+            elif abs(values.mean()) > _LARGEST_OFFSET * values.std():
                 message = f"Column {node.column!r} varies little beside its size, so the variance may lose its digits."
                 warnings.warn(f"{message} Subtract its mean.", stacklevel=5)
 
