@@ -1,6 +1,6 @@
 """The equations of a law that is linear in its baselines, lowered onto risk sets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -154,20 +154,20 @@ class Comparisons(Problem):
         doubtful = (block for block in self.blocks if block.equations.violations != 0)
         return any(block.at(theta).summed(step(block.equations.violations))[0, 0] > 0 for block in doubtful)
 
-    def rank_losses(self, theta: Array) -> list[tuple[list[Any], float, float]]:
-        def of_block(block: Block) -> tuple[list[Any], float, float]:
-            at = block.at(theta)
-            events, used = (float(at.summed(step(x))[0, 0]) for x in block.equations.events_used(block.members))
-            return list(map(self.label, block.keys)), events, used
+    def _events_used(self, theta: Array) -> Iterator[tuple[Block, Array, Array]]:
+        """For each additive block, the events in each cell, and those that count since the design has full rank."""
+        for atoms in self.atoms(theta):
+            if not is_multiplicative((block := atoms.block).members):
+                events, used = (atoms.at.at("cells", step(x)) for x in block.equations.events_used(block.members))
+                yield block, events[:, 0, 0], used[:, 0, 0]
 
-        return [of_block(block) for block in self.blocks if not is_multiplicative(block.members)]
+    def rank_losses(self, theta: Array) -> list[tuple[list[Any], float, float]]:
+        found = self._events_used(theta)
+        return [(list(map(self.label, x.keys)), float(events.sum()), float(used.sum())) for x, events, used in found]
 
     def singular_times(self, theta: Array) -> Array:
-        found = [np.zeros(0)]
-        for block in (block for block in self.blocks if not is_multiplicative(block.members)):
-            events, used = block.equations.events_used(block.members)
-            found.append(block.sets.times[block.at(theta).at("cells", step(events - used))[:, 0, 0] > 0])
-        return np.unique(np.concatenate(found))
+        found = (block.sets.times[events > used] for block, events, used in self._events_used(theta))
+        return np.unique(np.concatenate([np.zeros(0), *found]))
 
     def label(self, key: sp.Expr) -> Any:
         return self.labels.get(key.func, name_of(key))
