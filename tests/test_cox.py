@@ -113,6 +113,15 @@ def test_fine_and_gray_as_in_cmprsk():
     as_in_r("geskus", models.FineGray("G + X", cause=1).fit(read(UNTIED, event="cause", entry="entry")).params)
 
 
+def test_fine_and_gray_with_late_entry_puts_events_before_the_entries_and_censorings_at_their_time():
+    whole = UNTIED.assign(time=np.ceil(UNTIED.time * 5), entry=np.floor(UNTIED.entry * 5))
+    history = read(whole, event="cause", entry="entry")
+    as_in_r("geskus with ties", models.FineGray("G + X", cause=1).fit(history).params)
+    times = np.unique(whole.time)[:8]
+    atoms = np.diff(models.FineGray("1", cause=1).fit(history).baseline(times), prepend=0)
+    assert 1 - np.cumprod(1 - atoms) == pytest.approx(models.AalenJohansen().fit(history).incidence(1)(times))
+
+
 def _one(model, kind=None, **roles):
     def fitted(frame):
         fit = model.fit(read(frame, weight="w", **roles))

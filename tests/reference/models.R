@@ -71,6 +71,8 @@ gray("censoring groups", crr(u$time, u$cause, u[c("G", "X")], cengroup = u$G, gt
 gray("fine-gray in time", crr(u$time, u$cause, u["X"], u["X"], function(t) t, gtol = 1e-12))
 u$entry <- u$time * (1:150 %% 4) / 5
 keep("geskus", coef(coxph(Surv(fgstart, fgstop, fgstatus) ~ G + X, finegray(Surv(entry, time, factor(cause)) ~ ., u, id = 1:150), weights = fgwt, control = tight)))
+whole <- transform(u, time = ceiling(time * 5), entry = floor(entry * 5))
+keep("geskus with ties", coef(coxph(Surv(fgstart, fgstop, fgstatus) ~ G + X, finegray(Surv(entry, time, factor(cause)) ~ ., whole, id = 1:150), weights = fgwt, ties = "breslow", control = tight)))
 
 # Additive and parametric models.
 early <- transform(u, event = event * (time < 1.2))

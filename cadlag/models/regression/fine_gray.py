@@ -11,6 +11,7 @@ from cadlag._numbers import TIME_TOLERANCE
 from cadlag.calculus.delta import influence
 from cadlag.data.columns import Array, as_codes, pick
 from cadlag.data.history import EventHistory
+from cadlag.data.rows import counted_rows
 from cadlag.errors import DataError
 from cadlag.expressions.derivation import Derivation, Step
 from cadlag.expressions.nodes import Total, t
@@ -26,6 +27,7 @@ from cadlag.models.rowwise.blocks import Block, grouped
 from cadlag.models.rowwise.comparisons import Comparisons
 from cadlag.models.rowwise.increments import Increments
 from cadlag.models.solving import Problem
+from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.rowwise.contraction import Contraction
 from cadlag.numeric.rowwise.rows import Rows
@@ -52,9 +54,25 @@ def _loss() -> Process:
     return integral(1 / total(AtRisk(C) * (E > 0)), total(integral(E, C))).named("L̂")  # type: ignore[no-any-return]
 
 
+def _ends(history: EventHistory) -> Array:
+    """When each row leaves the risk sets of the loss. With late entry, an event is just ahead of its time."""
+    if history._entry is None:
+        return history._time
+    grid, previous = Grid.of(history), history._previous_row
+    assert grid.entry is not None
+    is_new = (previous < 0) | (grid.entry != grid.stop[previous])
+    if not (is_new & (history._entry > history._entry.min()) & counted_rows(history)).any():
+        return history._time
+    ahead = (grid.times[np.maximum(grid.stop - 1, 0)] + grid.times[grid.stop]) / 2
+    return np.where(history._code > 0, ahead, history._time)
+
+
 @attrs.frozen(eq=False, slots=False)
 class _Observation:
-    """G(t−) in one group. With no late entry it is Kaplan–Meier's estimate for the censorings."""
+    """G(t−) in one group. With no late entry it is Kaplan–Meier's estimate for the censorings, as in cmprsk.
+
+    With late entry it is Geskus's product, in which those who fail at t are gone before others enter or are censored.
+    """
 
     history: EventHistory
     rows: Array
@@ -73,7 +91,7 @@ class _Observation:
     def losses(self) -> Increments:
         """On the group's rows, and one more that ends at each late entry. A loss that leaves nobody does not count."""
         history, rows, late = self.history, self.rows, self._late
-        time, entry = history._time[rows], None
+        time, entry = _ends(history)[rows], None
         if len(late) and history._entry is not None:
             time, entry = np.append(time, history._entry[late]), np.append(history._entry[rows], -np.ones(len(late)))
         signs = np.append(np.ones(len(rows)), -np.ones(len(late)))
