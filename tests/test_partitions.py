@@ -197,3 +197,9 @@ def test_what_needs_the_subjects_is_refused(call):
 def test_bad_data(change, call, words):
     with pytest.raises(cl.DataError, match=words):
         call(cl.EventHistory.from_frame(dd.from_pandas(cohort(40).assign(**change), npartitions=2)))
+
+
+@pytest.mark.parametrize("term", ["I(x - x.min())", "I(x / x.max())", "I(x > x.min())", "I(x.cumsum())", "I(x - x[0])"])
+def test_a_term_that_reads_other_rows_is_refused(term):
+    with pytest.raises(cl.DataError, match="all the rows together"):
+        models.Cox(f"z + {term}").fit(both(cohort(40), 2)[0])

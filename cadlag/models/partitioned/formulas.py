@@ -1,7 +1,8 @@
 """A formula on partitions: its levels from all of them, and the risk-set table with the means of its columns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import attrs
@@ -43,18 +44,26 @@ def _specimens(variables: list[str], history: EventHistory) -> EventHistory:
 
 
 def _learnt(formula: str, specimens: EventHistory) -> Terms:
-    """The terms, if they stay the same when some of the rows are repeated."""
+    """The terms, if a row's columns do not depend on which other rows there are."""
     terms, columns = Terms.learnt(formula, specimens, absorbed=True)
+    for term in chain(
+        _changed_by_repeats(terms, columns, specimens), terms.reading_other_rows(specimens._with(columns))
+    ):
+        raise DataError(
+            f"The term {term!r} depends on all the rows together, and a worker sees one partition. Compute it as a "
+            "column of the frame. For a spline, use bs() with its knots=."
+        )
+    return attrs.evolve(terms, is_rowwise=True)
+
+
+def _changed_by_repeats(terms: Terms, columns: dict[str, Array], specimens: EventHistory) -> Iterator[str]:
     size = len(specimens)
     for row in {0, size // 2, size - 1} if terms._recipe is not None else ():
-        again = Terms.learnt(formula, specimens._take(np.append(np.arange(size), [row] * size)), absorbed=True)[1]
+        repeated = specimens._take(np.append(np.arange(size), [row] * size))
+        again = Terms.learnt(terms.formula, repeated, absorbed=True)[1]
         for term, names in terms.groups.items():
             if any(abs(again[x][:size] - columns[x]).max() > 1e-12 * abs(columns[x]).max() for x in names):
-                raise DataError(
-                    f"The term {term!r} depends on all the rows together, and a worker sees one partition. Give a "
-                    "spline its knots=, or compute the term as a column of the frame."
-                )
-    return attrs.evolve(terms, is_rowwise=True)
+                yield term
 
 
 def _summary(terms: Terms, strata: Sequence[Hashable], history: EventHistory) -> tuple[Any, ...]:

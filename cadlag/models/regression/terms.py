@@ -136,8 +136,8 @@ class Terms:
                 raise DataError(f"Column {name!r} is never {value!r}.{nearest(value, levels)} It has {levels[:12]}.")
         return self._checked(self._materialised(self._recipe, data))
 
-    def require_rowwise(self, history: EventHistory) -> None:
-        """Refuse a term such as ``I(x - x.mean())``, which new rows would compute from themselves alone."""
+    def reading_other_rows(self, history: EventHistory) -> Iterator[str]:
+        """The terms such as ``I(x - x.mean())``, which on a row alone differ from their columns in the history."""
         if self._recipe is None or self._is_rowwise:
             return
         for term in (term for term, sources in self.sources.items() if sources != [term]):
@@ -145,10 +145,14 @@ class Terms:
             for row in {known.argmin(), known.argmax()}:
                 alone = self.columns({x: pick(history._columns, x, "")[[row]] for x in self.variables})[name]
                 if abs(alone[0] - known[row]) > 1e-9 * abs(known).max():
-                    raise DataError(
-                        f"The term {term!r} depends on the other rows, so it would mean something else for new ones. "
-                        "Use center() or scale(), or make it a column of the data."
-                    )
+                    yield term
+
+    def require_rowwise(self, history: EventHistory) -> None:
+        for term in self.reading_other_rows(history):
+            raise DataError(
+                f"The term {term!r} depends on the other rows, so it would mean something else for new ones. "
+                "Use center() or scale(), or make it a column of the data."
+            )
 
     def _materialised(self, recipe: Any, data: dict[str, Array]) -> Any:
         import pandas as pd
