@@ -156,3 +156,13 @@ def test_a_known_hazard_keeps_its_atoms():
     law = cl.Law({N: cl.Compensator(Y, against=t + sp.Heaviside(t - 1, 1) / 2)})
     left = cl.lower(cl.Limit(total(Y) / total(1), law).centre)()
     assert left([1, 1.5]) == pytest.approx([math.exp(-1), math.exp(-1.5) / 2])
+
+
+@pytest.mark.parametrize("rate", [0, 1])
+def test_the_limiting_variance_with_a_known_atom_is_greenwoods(rate):
+    law = cl.Law({N: cl.Compensator(Y, against=rate * t + sp.Heaviside(t - 1, 1) / 2)})
+    survival = np.array([math.exp(-rate / 2), math.exp(-rate) / 2, math.exp(-2 * rate) / 2])
+    found = cl.lower(cl.Limit(S_hat, law).variance)()([0.5, 1, 2])
+    assert found == pytest.approx(survival * (1 - survival))
+    hazard = cl.lower(cl.Limit(A_hat, law, censoring=CENSORING).variance)()(1)
+    assert hazard == pytest.approx(rate * (math.exp(1.5) - 1) / 1.5 + math.exp(rate + 0.5) / 4)

@@ -22,6 +22,7 @@ from cadlag.expressions.nodes import (
     CovariateValue,
     If,
     Jump,
+    JumpSum,
     Left,
     Node,
     Product,
@@ -127,8 +128,12 @@ class Population:
             power, value = self.order(node.args[0])
             return power, _without_needless_limits((left_limit if isinstance(node, Left) else jump)(value))
         if isinstance(node, Stieltjes):
-            (p, integrand), (q, integrator) = self.order(node.integrand), self.order(node.integrator)
+            summed = _between_atoms(node.integrand) if is_continuous(node.integrator) else node.integrand
+            (p, integrand), (q, integrator) = self.order(summed), self.order(node.integrator)
             return p + q, _integral(cancelled(tidy(integrand, NO_FACTS)), integrator)
+        if isinstance(node, JumpSum) and not any(map(is_random, parts(node, Jump))):  # a term for each known atom
+            power, value = self.order(node.args[0])
+            return power, JumpSum(value)
         if isinstance(node, Product):
             return sp.S.Zero, Product(self.limit(node.integrator))
         if isinstance(node, Solution | Spread):
@@ -254,6 +259,13 @@ def _integral(integrand: sp.Expr, integrator: sp.Expr) -> sp.Expr:
             factor, rest = integrand.as_coeff_Mul()
             terms.append(number * factor * (z if rest == 1 and not z.is_number else Stieltjes(rest, z)))
     return sp.Add(*terms)
+
+
+def _between_atoms(x: sp.Basic) -> sp.Basic:
+    """x at all but a few times. A known atom's jump, which would pass for the leading term, is then 0."""
+    if isinstance(x, Relational) and t in x.free_symbols and not is_random(x):
+        return x.strict if hasattr(x, "strict") else x
+    return x if isinstance(x, Node) or not x.args else x.func(*map(_between_atoms, x.args))
 
 
 def cancelled(x: sp.Expr) -> sp.Expr:
