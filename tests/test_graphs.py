@@ -167,6 +167,10 @@ def test_a_graph_stands_for_its_law():
     rate = sp.Symbol("rate", positive=True)
     graph, other = cl.StateGraph({("a", "b"): rate}), cl.CountingProcess("K")
     count, seen = graph.counts["a", "b"], cl.Covariate("C", values=(0, 1), varying=True)
+    paths, noise = (
+        cl.simulate(graph, {rate: 1}, n=20, until=2, seed=1),
+        cl.total(cl.doob_meyer(count, graph).martingale),
+    )
     for call in (
         cl.log_likelihood,
         lambda x: cl.score(x, "rate"),
@@ -176,6 +180,12 @@ def test_a_graph_stands_for_its_law():
         lambda x: cl.predictable_variation(count, law=x),
         lambda x: cl.IsMartingale(count, x),
         lambda x: x | cl.Law({other: 1}),
+        lambda x: (
+            cl.models.Estimator(cl.integral(1 / cl.total(graph.at_risk["a"]), cl.total(count)), x)
+            .fit(paths)
+            .std_error(1)
+        ),
+        lambda x: cl.models.MartingaleTest(noise, x).test(paths, params={rate: 1}).statistic,
     ):
         assert call(graph) == call(graph.law)
     assert cl.censor(count, graph, by=cl.StoppingTime.at(1)).at_risk == graph.at_risk["a"] * (cl.t <= 1)

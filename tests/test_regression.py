@@ -157,6 +157,14 @@ def test_buckley_james_without_censoring_is_least_squares_and_a_cycle_is_reporte
     assert list(cycling.cycle.mean()) == pytest.approx(list(cycling.params))
 
 
+def test_a_buckley_james_curve_has_limits_before_its_first_step():
+    curve = models.BuckleyJames("X").fit(read(UNTIED)).predict({"X": 1})
+    table = curve.summary(np.geomspace(1e-4, 1, 200))
+    assert (table.estimate == 1).any()
+    assert list(table.std_error == 0) == list(table.estimate == 1)
+    assert (table.lower <= table.upper).all()
+
+
 def test_beran_is_a_weighted_kaplan_meier():
     weights = np.maximum(1 - ((TIED.Z - 0.2) / 0.8) ** 2, 0)
     curve = models.Beran("Z", bandwidth=0.8).fit(LATE).survival(at=0.2)

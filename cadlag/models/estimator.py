@@ -36,6 +36,7 @@ from cadlag.numeric.grid import Grid
 from cadlag.numeric.lowering import Path, lower
 from cadlag.numeric.running import cause_codes, require_fixed
 from cadlag.numeric.subjects import Sample
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
 from cadlag.processes.primitives import Covariate
 
@@ -53,7 +54,7 @@ class Estimator:
     expression
         The estimator, built from totals.
     law
-        The law of one subject. Without one, the variance is the robust one that ``fit`` describes.
+        The law of one subject, or a ``StateGraph``. Without one, the variance is the robust one that ``fit`` describes.
     name
         What tables and plots call the estimate.
     transform
@@ -68,11 +69,11 @@ class Estimator:
     transform: Transform
 
     def __init__(
-        self, expression: Any, law: Law | None = None, *, name: str = "estimate", transform: Transform | None = None
+        self, expression: Any, law: Any = None, *, name: str = "estimate", transform: Transform | None = None
     ) -> None:
         process = expression if isinstance(expression, Process) else Process(expression)
         scale = _natural_scale(plain(process)) if transform is None else require_transform(transform)
-        Estimator.__attrs_init__(self, process, law, name, scale)
+        Estimator.__attrs_init__(self, process, None if law is None else as_law(law), name, scale)
         # An estimator with no variance is refused before it meets data.
         if law is None:
             reweighted(plain(process), plain(Covariate("ξ")))

@@ -25,6 +25,7 @@ from cadlag.models.intervals import normal_interval, require_level
 from cadlag.models.results import Estimate
 from cadlag.models.robust import robust_variance
 from cadlag.numeric.binding import by_symbol
+from cadlag.processes.graphs import as_law
 from cadlag.processes.law import Law
 from cadlag.processes.operations import integral, total
 from cadlag.processes.primitives import AtRisk, CountingProcess, component
@@ -57,7 +58,7 @@ class MartingaleTest:
     """
 
     statistics: tuple[Process, ...] = attrs.field(converter=_processes)
-    law: Law
+    law: Law = attrs.field(converter=as_law)
     name: str = attrs.field(default="martingale", kw_only=True)
     strata: Any = attrs.field(default=None, kw_only=True, converter=frozen)
     cluster: Hashable = attrs.field(default=None, kw_only=True)

@@ -208,9 +208,8 @@ class _Shifted(Quantity):
 
     def pull(self, times: Array, weights: Array, into: Gradients) -> None:
         self.own.pull(np.append(times, -1), np.vstack([weights, -weights.sum(axis=0)]), into)
-        into.theta += (
-            np.array([(_gain(up, times) - _gain(down, times)) / step for up, down, step in self.moved]) @ weights
-        )
+        slopes = np.array([(_gain(up, times) - _gain(down, times)) / step for up, down, step in self.moved])
+        into.theta += slopes * (self(times) > 0) @ weights  # before its first step it has no error, as Kaplan–Meier
 
 
 def _gain(hazard: Running, times: Array) -> Array:
