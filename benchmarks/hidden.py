@@ -174,4 +174,4 @@ CASES = {
 
 
 if __name__ == "__main__":
-    sys.exit(main(CASES, 500, documented=["one visit", "transformed, one visit"]))
+    sys.exit(main(CASES, 500, documented=["one visit"]))
