@@ -298,3 +298,11 @@ def test_a_predicted_median_is_where_the_curve_first_passes_a_half(model):
     median = curve.quantile(0.5)
     assert curve(np.linspace(0, median.value * (1 - 1e-9), 500)).min() > 0.5 >= curve(median.value)
     assert median.lower < median.value < median.upper
+
+
+@pytest.mark.parametrize("ascending", [True, False])
+@pytest.mark.parametrize("term", ["np.minimum(K, K.quantile(0.8))", "np.maximum(K, K.median())", "I(K / K.std())"])
+def test_a_term_that_reads_other_rows_is_refused_in_any_order(term, ascending):
+    rows = UNTIED.assign(K=UNTIED.X.mul(2).round()).sort_values("K", ascending=ascending)
+    with pytest.raises(cl.DataError, match="other rows"):
+        Cox(term).fit(read(rows)).predict({"K": 1})

@@ -295,3 +295,12 @@ def test_studies_read_these_at_their_own_level():
     expected = {"tau": models.KendallTau().fit(data, level=0.8).lower}
     expected["U: a = 2.0"] = process.fit(data, {a: [2]}).summary(0.8).lower.item()
     assert found.groupby("estimand").lower.first().to_dict() == pytest.approx(expected)
+
+
+def test_heavy_ties_give_a_warning_for_a_family_and_none_for_independence():
+    rng = np.random.default_rng(0)
+    first, second = np.ceil(2 * rng.exponential(size=(2, 100)) / rng.gamma(1, 1, 100))
+    data = cl.PairedData.from_frame({"time1": first, "time2": second, "event1": first > 0, "event2": second > 0})
+    assert models.DependenceTest().test(data, draws=200).p_value < 0.05
+    with pytest.warns(UserWarning, match="tie with the chance"):
+        models.DependenceTest("clayton").test(data, draws=200)

@@ -413,3 +413,21 @@ def test_a_contrast_in_a_study_takes_its_level():
     model = models.SurvivalContrast("A", 0.5, outcome=curve, censoring=curve, propensity="X", folds=2, cells=3)
     row = cl.study(lambda rng, n: HISTORY, model, 400, 2, level=0.8, progress=False).estimates.iloc[-1]
     assert (row.lower, row.upper) == pytest.approx(stats.norm.interval(0.8, row.estimate, row.std_error))
+
+
+@pytest.mark.parametrize(
+    "learner", [models.Cox("I(X - X.mean())"), models.Scikit(PoissonRegressor(), "I(X / X.max())")]
+)
+def test_a_learner_with_a_term_that_reads_other_rows_is_refused(learner):
+    with pytest.raises(cl.DataError, match="other rows"):
+        crossed(learner)
+
+
+def test_targeting_converges_on_whole_times():
+    history = cl.EventHistory.from_frame(TABLE.assign(time=np.ceil(6 * TABLE.time)))
+    nuisances = {"outcome": models.Cox("X + A"), "censoring": models.Cox("X"), "propensity": "X", "folds": 2}
+    plain, targeted = (
+        models.SurvivalContrast("A", 4, method=method, **nuisances).fit(history, progress=False).difference
+        for method in ("doubly robust", "targeted")
+    )
+    assert targeted.value == pytest.approx(plain.value, abs=0.1 * plain.std_error)

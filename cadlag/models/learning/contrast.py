@@ -191,8 +191,9 @@ class _Arm:
                 warnings.warn("The targeting did not converge. Use the doubly robust method.", ConvergenceWarning, 2)
                 break
             # An event where the learner allows none has no likelihood, so the hazard is first lifted off 0.
-            rate = rows._columns[plain(formulas.LEARNT).column]
-            rows = rows._with({plain(formulas.LEARNT).column: np.maximum(rate, 1e-9 * rate.mean() or 1e-9)})
+            rate, least = rows._columns[plain(formulas.LEARNT).column], np.zeros(len(rows))
+            least[: len(row)] = 1e-9 * ended / (high - low)
+            rows = rows._with({plain(formulas.LEARNT).column: np.maximum(rate, least)})
             size = fit(formulas.FLUCTUATION, rows, start={formulas.STEP: 0}).params.item()
             gains = gains * np.exp(np.clip(size * clever, -30, 30))
         return float(plug_in if is_targeted else own.mean()), own

@@ -11,7 +11,7 @@ from cadlag.data.columns import Array, column_name
 from cadlag.errors import ConvergenceWarning, DataError
 from cadlag.models.learning.folding import Folds
 from cadlag.models.learning.pasts import covariates_of
-from cadlag.models.learning.scikit import Scikit, design_of
+from cadlag.models.learning.scikit import Scikit
 from cadlag.models.means import Mean
 from cadlag.models.regression.base import as_formula
 from cadlag.models.regression.terms import Terms
@@ -29,11 +29,11 @@ def require_propensity(model: Any) -> Any:
 
 def propensities(folds: Folds, model: Any, treatment: Hashable, is_treated: Array) -> Array:
     history = folds.history
-    terms = Terms.learnt(getattr(model, "formula", model), history, absorbed=True)[0]
+    terms, columns = Terms.learnt(getattr(model, "formula", model), history, absorbed=True)
     known = covariates_of(history).keys() - {treatment}
     for name in (x for x in terms.variables if column_name(history._columns, x) not in known):
         raise DataError(f"Column {name!r} is not known before the treatment, so it cannot predict it. Take it out.")
-    design, found = design_of(terms, history._columns, len(history)), np.empty(len(history))
+    design, found = np.column_stack([np.zeros((len(history), 0)), *columns.values()]), np.empty(len(history))
     for k, chances in enumerate(folds.run(partial(_one_fold, folds, model, design, is_treated))):
         found[folds.rows(k)] = chances
     return found

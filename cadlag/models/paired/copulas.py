@@ -351,12 +351,16 @@ class CopulaFit(Tabled):
         how = "from τ" if self.log_likelihood is None else f"pseudo-likelihood {self.log_likelihood:.6g}"
         pairwise = f", over the pairs of {len(data.members)} members" * (len(data.members) > 2)
         first = f"{self.model!r} on {len(data):,} subjects{pairwise}: {how}. Its τ is {self.kendall_tau().value:.3g}."
+        return [first, *filter(None, [self._tied, self._fault])]
+
+    @property
+    def _tied(self) -> str:
+        """A remark, if the ties are heavy."""
+        data = self._margins.data
         ties = (np.unique(x[y], return_counts=True)[1] for x, y in zip(data._time.T, data._is_event.T, strict=True))
-        share = max(x @ (x - 1) for x in ties) / len(data) ** 2
-        tied = f"Two subjects tie with the chance {share:.2g}, and the model is one of continuous times." * bool(
-            share > 0.03
-        )
-        return [first, *filter(None, [tied, self._fault])]
+        if (share := max(x @ (x - 1) for x in ties) / len(data) ** 2) <= 0.03:
+            return ""
+        return f"Two subjects tie with the chance {share:.2g}, and the model is one of continuous times."
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the fitted density of the copula, under the first two members' places on their margins."""

@@ -1,5 +1,6 @@
 """Tests of independence and of a copula's fit, by the concordance that is left at each landmark."""
 
+import warnings
 from typing import Any
 
 import attrs
@@ -93,6 +94,8 @@ class DependenceTest:
         fit = None if self.copula is None else self.copula.fit(data)
         if fit is not None and not fit.converged:
             raise DataError(f"The copula cannot be tested, since its fit failed. {fit._fault}")
+        if fit is not None and fit._tied:
+            warnings.warn(f"{fit._tied} The test may reject a true family too often. Use finer times.", stacklevel=2)
         landmarks, values, projections = zip(*(_of_two(data, pair, fit) for pair in pairs), strict=True)
         rows = [(f"{a} and {b}", *point) for (a, b), points in zip(pairs, landmarks, strict=True) for point in points]
         index: Any = pd.MultiIndex.from_tuples(rows, names=["members", "s", "t"])

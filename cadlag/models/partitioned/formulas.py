@@ -46,14 +46,12 @@ def _specimens(variables: list[str], history: EventHistory) -> EventHistory:
 def _learnt(formula: str, specimens: EventHistory) -> Terms:
     """The terms, if a row's columns do not depend on which other rows there are."""
     terms, columns = Terms.learnt(formula, specimens, absorbed=True)
-    for term in chain(
-        _changed_by_repeats(terms, columns, specimens), terms.reading_other_rows(specimens._with(columns))
-    ):
+    for term in chain(_changed_by_repeats(terms, columns, specimens), terms.reading_other_rows):
         raise DataError(
             f"The term {term!r} depends on all the rows together, and a worker sees one partition. Compute it as a "
             "column of the frame. For a spline, use bs() with its knots=."
         )
-    return attrs.evolve(terms, is_rowwise=True)
+    return terms
 
 
 def _changed_by_repeats(terms: Terms, columns: dict[str, Array], specimens: EventHistory) -> Iterator[str]:

@@ -126,9 +126,6 @@ class RegressionFit(Fit):
         formulas = self._draft.formulas.values()
         if not any(column_name(table, name) in table for terms in formulas for name in terms.variables):
             return table
-        for terms in () if self._errors.kept.get("rowwise") else formulas:
-            terms.require_rowwise(self._problem.history)
-        self._errors.kept["rowwise"] = True
         return table | {name: x for terms in formulas for name, x in terms.columns(table).items()}
 
     def _displayed(self) -> "pd.DataFrame":

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import attrs
@@ -66,7 +66,7 @@ def _is_column(factor: Any) -> bool:
     return bool(factor.eval_method.value == "lookup")
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Terms:
     """A formula, with what it has learnt from data: the levels of its factors and the knots of its splines."""
 
@@ -79,8 +79,8 @@ class Terms:
     _levels: dict[str, list[Any]] = attrs.Factory(dict)
     #: How formulaic makes the columns, unless they are those of the data.
     _recipe: Any = None
-    #: Whether it is known that a row's columns depend on no other row.
-    _is_rowwise: bool = False
+    #: Some rows of the data, each with its variables and with the columns that it had among all the others.
+    _probes: tuple[tuple[dict[str, Array], dict[str, float]], ...] = ()
 
     @classmethod
     def of(cls, formula: str, known: Mapping[Hashable, Array] | None = None) -> "Terms":
@@ -124,10 +124,22 @@ class Terms:
             raise DataError(
                 f"The formula has {len(terms.names):,} columns, and the limit is {_MOST_COLUMNS}. Use strata=."
             )
-        return terms, terms._checked(matrix)
+        columns = terms._checked(matrix)
+        computed = (_name(term) for term in wanted if not all(map(_is_column, term.factors)))
+        telling = (
+            x for term in computed for x in (columns[terms.groups[term][0]], *map(data.get, terms.sources[term]))
+        )
+        rows = sorted({row for x in telling if x is not None and x.dtype != object for row in (x.argmin(), x.argmax())})
+        probes = (({k: x[[row]] for k, x in data.items()}, {k: x[row] for k, x in columns.items()}) for row in rows)
+        return attrs.evolve(terms, probes=tuple(probes)), columns
 
     def columns(self, table: Mapping[Hashable, Array]) -> dict[str, Array]:
         """Those of any rows."""
+        for term in self.reading_other_rows:
+            raise DataError(
+                f"The term {term!r} depends on the other rows, so it would mean something else for new ones. "
+                "Use center() or scale(), or make it a column of the data."
+            )
         data = {name: pick(table, name, "Give every column of the formula a value.") for name in self.variables}
         if self._recipe is None:
             return {name: as_numbers(name, column) for name, column in data.items()}
@@ -136,23 +148,16 @@ class Terms:
                 raise DataError(f"Column {name!r} is never {value!r}.{nearest(value, levels)} It has {levels[:12]}.")
         return self._checked(self._materialised(self._recipe, data))
 
-    def reading_other_rows(self, history: EventHistory) -> Iterator[str]:
-        """The terms such as ``I(x - x.mean())``, which on a row alone differ from their columns in the history."""
-        if self._recipe is None or self._is_rowwise:
-            return
-        for term in (term for term, sources in self.sources.items() if sources != [term]):
-            known = history._columns[name := self.groups[term][0]]
-            for row in {known.argmin(), known.argmax()}:
-                alone = self.columns({x: pick(history._columns, x, "")[[row]] for x in self.variables})[name]
-                if abs(alone[0] - known[row]) > 1e-9 * abs(known).max():
-                    yield term
-
-    def require_rowwise(self, history: EventHistory) -> None:
-        for term in self.reading_other_rows(history):
-            raise DataError(
-                f"The term {term!r} depends on the other rows, so it would mean something else for new ones. "
-                "Use center() or scale(), or make it a column of the data."
-            )
+    @cached_property
+    def reading_other_rows(self) -> list[str]:
+        """The terms such as ``I(x - x.mean())``, which come out otherwise on a row alone."""
+        if not self._probes:
+            return []
+        known = np.array([[columns[name] for name in self.names] for _, columns in self._probes])
+        places = [self._recipe.column_names.index(name) for name in self.names]
+        alone = np.array([self._materialised(self._recipe, row)[0, places] for row, _ in self._probes], dtype=float)
+        agrees = dict(zip(self.names, (abs(alone - known) <= 1e-9 * abs(known).max(axis=0)).all(axis=0), strict=True))
+        return [term for term, names in self.groups.items() if not all(map(agrees.get, names))]
 
     def _materialised(self, recipe: Any, data: dict[str, Array]) -> Any:
         import pandas as pd
