@@ -63,6 +63,8 @@ class EventHistory:
     unit: str | None = None
     #: The levels of the categorical columns, in their order.
     _levels: dict[Hashable, list[Any]] = attrs.Factory(dict)
+    #: The most that has been taken off a time to start its clock again. The times keep the rounding of that size.
+    _lag: float = attrs.field(default=0, kw_only=True)
 
     @classmethod
     def from_frame(

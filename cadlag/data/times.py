@@ -171,8 +171,3 @@ def without_mark(column: Array, mark: str) -> tuple[Array, Array]:
             if re.fullmatch(r"\s*(\d+\.?\d*|\.\d+|\d+,(\d\d?|\d{4,}))\s*", bare):
                 numbers[k], marked[k] = float(bare.replace(",", ".")), bare != cell.strip()
     return np.array(numbers, dtype=object)[position], marked[position]
-
-
-def sojourn_digits(end: float) -> int:
-    """The decimals of a difference of times up to the end. Their rounding would split sojourns of one length."""
-    return 14 - int(np.ceil(np.log10(end or 1)))

@@ -225,7 +225,7 @@ class Curves(Tabled, Mapping[Any, Any]):
 
 
 def just_before(times: Array) -> Array:
-    return np.where(times > 0, times * (1 - 4 * TIME_TOLERANCE), -1)
+    return np.where(times > 0, times * (1 - 2 * TIME_TOLERANCE), -1)
 
 
 def round_times(end: float) -> Array:

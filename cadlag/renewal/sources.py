@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from cadlag.data.elapsed import elapsed
 from cadlag.data.history import EventHistory
-from cadlag.data.times import sojourn_digits
 from cadlag.errors import DataError
 from cadlag.expressions.nodes import Atoms, Hazard, Node, t
 from cadlag.expressions.printing import subscript, text
@@ -82,10 +82,5 @@ def _on_the_sojourn_clock(history: EventHistory, first_sojourn: str | None) -> E
     fresh = (previous < 0) | (history._code[previous] > 0)
     origin = np.empty(len(history))
     origin[order] = begins[np.maximum.accumulate(np.where(fresh, np.arange(len(order)), 0))]
-    digits = sojourn_digits(history._time.max())
-    return attrs.evolve(
-        history,
-        time=np.round(history._time - origin, digits),
-        entry=np.round(history._entry - origin, digits),
-        subject=None,
-    )
+    time, entry = elapsed(origin, history._time, history._entry, lag=history._lag)
+    return attrs.evolve(history, time=time, entry=entry, subject=None)

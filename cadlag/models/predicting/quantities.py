@@ -12,6 +12,7 @@ from cadlag.calculus.likelihood import compensators
 from cadlag.calculus.rowwise.layouts import Layout
 from cadlag.calculus.rowwise.predictors import moves
 from cadlag.data.columns import pick
+from cadlag.data.elapsed import elapsed
 from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.nodes import Convolution, Count, Jump, LastJump, Left, Risk, key_event, key_source, t
 from cadlag.expressions.reading import plain
@@ -227,7 +228,7 @@ def _since_arrival(errors: Errors, arrival: sp.Expr, states: list[Any], s: float
     np.minimum.at(origins, history._subjects[inside], reached[inside])
     if not len(rows := np.flatnonzero(history._time > (origin := origins[history._subjects]))):
         return None
-    time, entry = ((x - origin)[rows] for x in (history._time, history._entry))
+    time, entry = elapsed(origin[rows], history._time[rows], history._entry[rows], lag=history._lag)
     code = np.sign(history._code[rows])
     return Followed(
         attrs.evolve(

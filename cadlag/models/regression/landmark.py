@@ -10,6 +10,7 @@ import sympy as sp
 
 from cadlag._numbers import TIME_TOLERANCE, to_fraction
 from cadlag.data.columns import Array, as_numbers, column_name, is_missing, pick, refuse
+from cadlag.data.elapsed import elapsed
 from cadlag.data.history import EventHistory
 from cadlag.data.life_tables import BACKGROUND, LifeTable
 from cadlag.data.rows import factor_of
@@ -160,12 +161,11 @@ class Landmark:
             columns[name] = np.broadcast_to(_value(value, history, at), history.n_subjects)[history._subjects[rows]]
         for name, column in ((name, x) for name, x in self.summaries.items() if isinstance(x, str)):
             columns[name] = (self._times(history, column)[frozen] <= at * (1 + TIME_TOLERANCE)).astype(int)
-        # A difference of two late times carries their rounding, which would split times that are tied.
-        digits = 14 - int(np.ceil(np.log10(history._time.max())))
-        time = np.round(history._time[rows] - at, digits)
+        ends = (x[rows] for x in (history._time, history._entry) if x is not None)
+        time, *entries = elapsed(at, *ends, lag=history._lag)
         code, time = history._code[rows] * (time <= end * (1 + TIME_TOLERANCE)), np.minimum(time, end)
-        entry = None if history._entry is None else np.maximum(np.round(history._entry[rows] - at, digits), 0)
-        result = attrs.evolve(history._take(rows), time=time, code=code, entry=entry)
+        entry = np.maximum(entries[0], 0) if entries else None
+        result = attrs.evolve(history._take(rows), time=time, code=code, entry=entry, lag=history._lag + at)
         return attrs.evolve(result, columns=columns | _restated(result, columns))
 
     def _require_known(self, history: EventHistory, names: list[Any]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cadlag.data.columns import Array, as_codes, column_name, refuse
+from cadlag.data.elapsed import elapsed
 from cadlag.data.history import EventHistory
 from cadlag.expressions.nodes import Stieltjes, t
 from cadlag.expressions.reading import plain
@@ -36,7 +37,8 @@ class _OnSojourns(OnGraph):
             return history
         firsts = history._order[history._previous_row[history._order] < 0]
         origin = np.maximum(history._entry[firsts], 0)[history._subjects]
-        return attrs.evolve(history, time=history._time - origin, entry=history._entry - origin)
+        time, entry = elapsed(origin, history._time, history._entry, lag=history._lag)
+        return attrs.evolve(history, time=time, entry=entry, lag=history._lag + origin.max())
 
     def _clock(self, graph: StateGraph) -> sp.Expr:
         return plain(graph.age)

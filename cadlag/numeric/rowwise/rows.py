@@ -9,8 +9,8 @@ import numpy as np
 import sympy as sp
 
 from cadlag.data.columns import Array, as_codes, pick, warn_of_twins
+from cadlag.data.elapsed import elapsed
 from cadlag.data.history import EventHistory
-from cadlag.data.times import sojourn_digits
 from cadlag.expressions.nodes import Count, CovariateValue, Initial, Jump, LastJump, Risk, Window, t
 from cadlag.numeric.arithmetic import FLOATS
 from cadlag.numeric.binding import Values
@@ -82,7 +82,7 @@ class Rows:
         history = self.history
         time, entry = history._time[rows], None if history._entry is None else history._entry[rows]
         if origin != 0 and entry is not None:
-            since, digits = self.values(origin, rows), sojourn_digits(history._time.max())
-            time, entry = np.round(time - since, digits), np.where(entry < 0, -1, np.round(entry - since, digits))
+            time, since_entry = elapsed(self.values(origin, rows), time, entry, lag=history._lag)
+            entry = np.where(entry < 0, -1, since_entry)
         weight = None if history._weight is None else history._weight[rows]
         return EventHistory((1,), time, is_event.astype(np.int8), entry, weight, None, {}, "event", unit=history.unit)

@@ -1,0 +1,57 @@
+"""Ties survive a change of clock, though the times are far larger than their differences."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cadlag as cl
+from cadlag import models
+
+
+def stays(size=60):
+    """Whole days of age, with thirty days of follow-up."""
+    rng, rows = np.random.default_rng(0), []
+    for subject in range(size):
+        now, state = (first := int(rng.integers(18_000, 29_000))), "ward"
+        while state in ("ward", "icu") and now < first + 30:
+            then = now + int(rng.geometric(0.3 + 0.15 * (subject % 2)))
+            target = str(rng.choice(["icu" if state == "ward" else "ward", "home"]))
+            rows.append((subject, now, then, state, target, subject % 2, first))
+            now, state = then, target
+    return pd.DataFrame(rows, columns=["id", "start", "stop", "source", "target", "x", "first"])
+
+
+STAYS = stays()
+
+
+def paths(convert):
+    return cl.EventHistory.from_transitions(STAYS.assign(start=convert(STAYS.start), stop=convert(STAYS.stop)))
+
+
+@pytest.mark.parametrize("unit", [365.25, 365.2425, np.pi, 1e9, 1e-7])
+def test_sojourns_from_a_late_entry_in_any_unit(unit):
+    model = models.SemiMarkovCox("x", first_sojourn="from entry")
+    days, other = model.fit(paths(lambda x: x)), model.fit(paths(lambda x: x / unit))
+    assert list(other.params) == pytest.approx(list(days.params))
+    first, second = (cl.lower(fit.kernel({"x": 0}).Q)() for fit in (days, other))
+    assert second(2.5 / unit) == pytest.approx(first(2.5))
+
+
+def test_atoms_that_nearly_tie_count_once_in_a_kernel():
+    history = paths(lambda x: ((x - STAYS["first"]) / 365.25).map(lambda value: float(f"{value:.12g}")))
+    fit, time = models.SemiMarkovCox("x", ties="breslow").fit(history), 2.5 / 365.25
+    hazards = [curve for edge, curve in fit.cumulative.items() if edge[0] == "ward"]
+    times = np.unique(np.concatenate([curve.to_frame().time for curve in hazards]))
+    atoms = np.diff(sum(curve(times[times < time]) for curve in hazards), prepend=0)
+    assert cl.lower(fit.kernel({"x": 0}).Q)()(time)[0].sum() == pytest.approx(1 - np.prod(1 - atoms))
+
+
+@pytest.mark.parametrize(("origin", "step"), [(2010, 1 / 12), (2010, 1 / 365.25), (60, 0.001), (1.7e9, 86_400)])
+def test_a_late_landmark_keeps_events_on_their_side_of_a_time(origin, step):
+    x = np.arange(200) % 2
+    steps = np.random.default_rng(0).geometric(0.2 + 0.1 * x)
+    history = cl.EventHistory.from_frame({"time": origin + steps * step, "event": steps > 0, "x": x})
+    curve = models.Landmark(origin + step).fit(history)
+    for k in range(1, 8):
+        assert curve(k * step) == pytest.approx((steps > k + 1).sum() / (steps > 1).sum())
+        assert curve.left(k * step) == pytest.approx((steps > k).sum() / (steps > 1).sum())
