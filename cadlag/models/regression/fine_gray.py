@@ -61,7 +61,8 @@ def _ends(history: EventHistory) -> Array:
     grid, previous = Grid.of(history), history._previous_row
     assert grid.entry is not None
     is_new = (previous < 0) | (grid.entry != grid.stop[previous])
-    if not (is_new & (history._entry > history._entry.min()) & counted_rows(history)).any():
+    entries = history._entry[is_new & counted_rows(history)]
+    if entries.max() * (1 - TIME_TOLERANCE) <= max(entries.min(), 0):
         return history._time
     ahead = (grid.times[np.maximum(grid.stop - 1, 0)] + grid.times[grid.stop]) / 2
     return np.where(history._code > 0, ahead, history._time)
