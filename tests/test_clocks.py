@@ -3,9 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 
 import cadlag as cl
-from cadlag import models
+from cadlag import models, t
+
+N = cl.CountingProcess("N")
+a, b, c = sp.symbols("a b c", positive=True)
 
 
 def stays(size=60):
@@ -55,3 +59,37 @@ def test_a_late_landmark_keeps_events_on_their_side_of_a_time(origin, step):
     for k in range(1, 8):
         assert curve(k * step) == pytest.approx((steps > k + 1).sum() / (steps > 1).sum())
         assert curve.left(k * step) == pytest.approx((steps > k).sum() / (steps > 1).sum())
+
+
+def recurrences(origin, per):
+    """The gaps in whole steps, and their history in units of ``per`` steps from the origin."""
+    gaps = np.random.default_rng(0).geometric(0.3, (20, 6))
+    ends = origin + (np.cumsum(np.insert(gaps, 0, np.arange(20), axis=1), axis=1)) / per
+    rows = {"id": np.repeat(range(20), 6), "entry": ends[:, :-1].ravel(), "time": ends[:, 1:].ravel()}
+    return gaps[:, 1:], cl.EventHistory.from_frame(rows | {"event": [1] * 120}, id="id", entry="entry")
+
+
+@pytest.mark.parametrize(("origin", "per"), [(2000, 12), (2000, 365), (60, 365)])
+def test_an_event_on_a_break_of_the_age_or_of_a_kernel_is_on_it_at_any_origin(origin, per):
+    (gaps, history), step = recurrences(origin, per), sp.Rational(1, per)
+    law = cl.Law({N: sp.Piecewise((c, N.left < 1), (a, N.age <= step), (b, True))})
+    assert cl.fit(law, history).params["a"] == pytest.approx((gaps == 1).mean() * per)
+    recent = cl.integral(N.convolve(sp.Piecewise((1, t <= step), (0, True))), N)
+    in_the_sweep = cl.integral(1 / cl.total(1), cl.total(recent)) * 20
+    for count in (cl.total(recent), in_the_sweep):
+        assert cl.lower(count)(history)(3000) == pytest.approx((gaps == 1).sum())
+
+
+@pytest.mark.parametrize("power", [3, 4])
+def test_a_power_of_the_age_keeps_its_digits_at_a_late_time(power):
+    gaps, history = recurrences(2000, 365)
+    rate, areas = cl.AtRisk() * (N.left > 0) * N.age**power, ((gaps / 365) ** (power + 1) / (power + 1)).sum(axis=1)
+    assert cl.lower(cl.integral(rate, t))(history)(3000) == pytest.approx(areas, rel=1e-6, abs=0)
+    for whole in (cl.total(cl.integral(rate, t)), cl.integral(cl.total(rate), t)):
+        assert cl.lower(whole)(history)(3000) == pytest.approx(areas.sum(), rel=1e-6, abs=0)
+
+
+def test_a_horizon_holds_the_events_at_its_end():
+    history = cl.EventHistory.from_frame({"time": 2000 + np.arange(1, 21) / 365.2422, "event": [1] * 20})
+    for k in range(1, 11):
+        assert models.Landmark(2000, horizon=k / 365.2422).fit(history)(1) == pytest.approx(1 - k / 20)

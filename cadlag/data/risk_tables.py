@@ -87,7 +87,7 @@ class RiskTable(EventHistory):
             pairs = [_paired(lines, own) for own in np.split(np.arange(len(lines)), groups[1:])]
             entry, exits, weight = map(np.concatenate, zip(*pairs, strict=True))
             lines = attrs.evolve(lines._take(exits), entry=entry, weight=weight)
-        return cls(**{x.alias: getattr(lines, x.name) for x in attrs.fields(EventHistory)}, **facts)
+        return cls(**{str(x.alias): getattr(lines, x.name) for x in attrs.fields(EventHistory)}, **facts)
 
     @property
     def _subjects_in_data(self) -> int:

@@ -177,3 +177,10 @@ def distribution_of_sums(
             if len(law) > _MOST_OUTCOMES:
                 raise CannotDerive(f"The mean at an atom has over {_MOST_OUTCOMES:,} outcomes. Use fewer subjects.")
     return law
+
+
+def onto_breaks(lags: Any, since: Any, breaks: tuple[Any, ...]) -> Any:
+    """The lags after some times, with each put on a break if the two end at times that count as one."""
+    for lag in breaks if lags.dtype != object else ():
+        lags = np.where(abs(lags - lag) <= TIME_TOLERANCE * (since + lags), lag, lags)
+    return lags

@@ -22,6 +22,7 @@ from cadlag.expressions.structure import (
     is_constant,
     is_subject_level,
     ordered,
+    parts,
     substitute,
     surface,
 )
@@ -95,6 +96,7 @@ class _Compiler(SystemWriter):
             body = Scope(outer=self._top, bound={t: "lag"})
             kernel = self._define(scope, "kernel", "lag", body, self._value(x.args[1], body))
             arguments = f"{self._position('components', x.args[0])}, {kernel}, {self._value(t, scope, inside)}"
+            arguments += "" if inside else self._kernel_breaks([x.args[1]])
             return self._assign(scope, "convolution", f"block.convolve({arguments})")
         if isinstance(x, Total | nodes.JumpMean):
             return self._total(x, inside) if isinstance(x, Total) else self._mean_at_atoms(x, scope)
@@ -211,7 +213,13 @@ def _split(total: Total) -> sp.Expr:
     own = [node for node in surface(total.args[0]) if isinstance(node, nodes.Risk | nodes.CovariateValue)]
     whole = is_constant(substitute(total.args[0], {node: sp.Dummy() for node in own})) and not total.args[0].has(Total)
     gated = any(isinstance(factor, nodes.Risk) for factor in sp.Mul.make_args(total.args[0]))
-    return total if whole and gated else reduce_totals(total, NO_FACTS)
+    return total if (whole and gated) or cancels_if_opened(total) else reduce_totals(total, NO_FACTS)
+
+
+def cancels_if_opened(x: sp.Expr) -> bool:
+    """Whether x holds a power such as (t − T)³ for a subject's own T, whose terms at a late time dwarf their sum."""
+    bases = (power.base for power in parts(x, sp.Pow) if power.exp.is_Integer and power.exp > 2)
+    return any(base.is_Add and t in base.as_coefficients_dict() and is_subject_level(base) for base in bases)
 
 
 def _is_zero_or_one(x: sp.Expr) -> bool:
@@ -225,7 +233,7 @@ def _is_read_from_rows(node: sp.Expr) -> bool:
 
 def separates(node: sp.Expr) -> bool:
     """Whether a subject's integral is a sum of terms, each a value of its row times a function of time."""
-    if not isinstance(node, nodes.Stieltjes):
+    if not isinstance(node, nodes.Stieltjes) or cancels_if_opened(node.integrand):
         return False
     for own in [*subject_terms(jump_part(node, NO_FACTS), NO_FACTS), *subject_terms(rate(node), NO_FACTS)]:
         rest = sp.Mul(*(factor for factor in sp.Mul.make_args(own) if not is_own_jump(factor)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from cadlag.data.columns import Array
 from cadlag.data.history import EventHistory
-from cadlag.numeric.arithmetic import Floats, in_slices
+from cadlag.numeric.arithmetic import Floats, in_slices, onto_breaks
 from cadlag.numeric.grid import Grid, Ranking
 
 
@@ -276,12 +276,12 @@ class Block:
         jumps = self.spans._kept(("jumps", component), lambda: self.spans.jumps(component))
         return np.where(ends_here, self._spread(jumps), 0)
 
-    def convolve(self, component: int, kernel: Callable[[Any], Any], times: Any) -> Any:
+    def convolve(self, component: int, kernel: Callable[[Any], Any], times: Any, *breaks: Any) -> Any:
         """The sum of kernel(time - s) over each subject's jumps s in earlier cells."""
         numbers, jumps = self.spans.sample.numbers, self.jumps(component) != 0
         seen = np.cumsum(jumps, axis=1)
         whole = np.zeros(np.broadcast(times, jumps).shape, dtype=numbers.dtype)
         for k in range(1, seen.max() + 1):
             when = numbers.array(self.spans.sample.grid.times[np.argmax(seen >= k, axis=1)])[:, None]
-            whole += numbers.choose(seen - jumps >= k, kernel(times - when), 0)
+            whole += numbers.choose(seen - jumps >= k, kernel(onto_breaks(times - when, when, breaks)), 0)
         return whole

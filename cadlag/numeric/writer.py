@@ -12,7 +12,7 @@ from cadlag.calculus.differential import differential
 from cadlag.calculus.reduction import NO_FACTS
 from cadlag.errors import CannotDerive
 from cadlag.expressions import nodes
-from cadlag.expressions.breaks import break_time
+from cadlag.expressions.breaks import break_time, break_times
 from cadlag.expressions.functions import Partial, Solved
 from cadlag.expressions.nodes import If, Reciprocal, Total, t
 from cadlag.expressions.printing import text
@@ -120,6 +120,10 @@ class Writer:
         else:
             return None
         return method, f"{subjects}.{method}({self._position(*arguments)})"
+
+    def _kernel_breaks(self, kernels: list[sp.Expr]) -> str:
+        """More arguments of a convolution: the lags at which these kernels break."""
+        return "".join(f", {self._value(x, self._top)}" for x in ordered({x for g in kernels for x in break_times(g)}))
 
     def _moves(self, condition: Relational) -> bool:
         return degree(condition) > 0

@@ -163,7 +163,10 @@ class Landmark:
             columns[name] = (self._times(history, column)[frozen] <= at * (1 + TIME_TOLERANCE)).astype(int)
         ends = (x[rows] for x in (history._time, history._entry) if x is not None)
         time, *entries = elapsed(at, *ends, lag=history._lag)
-        code, time = history._code[rows] * (time <= end * (1 + TIME_TOLERANCE)), np.minimum(time, end)
+        code, time = (
+            history._code[rows] * (time <= end + (at + end + history._lag) * TIME_TOLERANCE),
+            np.minimum(time, end),
+        )
         entry = np.maximum(entries[0], 0) if entries else None
         result = attrs.evolve(history._take(rows), time=time, code=code, entry=entry, lag=history._lag + at)
         return attrs.evolve(result, columns=columns | _restated(result, columns))

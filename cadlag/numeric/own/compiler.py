@@ -133,7 +133,8 @@ class _OwnCompiler(Writer):
                 if inside
                 else scope
             )
-        gap = self._cancelling(_with_age(x.lhs - x.rhs), scope, inside, "gap")
+        # At the end of a cell, t stays a term of its own, since its size says which times count as one.
+        gap = self._cancelling(_with_age(x.lhs - x.rhs) if inside else x.lhs - x.rhs, scope, inside, "gap")
         return f"({self._assign(scope, 'watched', f'sweep.watch({gap})') if inside and moves(x) else gap} {x.rel_op} 0)"
 
     def _node(self, x: sp.Expr, scope: Scope, inside: bool) -> str:
@@ -218,6 +219,7 @@ class _OwnCompiler(Writer):
         together = [] if inside or scope is not self._top else [n.args[1] for n in others if not n.has(sp.Dummy)]
         kernels = sorted({x.args[1], *together}, key=sp.default_sort_key)
         arguments = f"{self._position('components', key)}, {self._of_lag(kernels, scope)}, {inside}"
+        arguments += "" if inside else self._kernel_breaks(kernels)
         return f"{self._assign(scope, 'convolutions', f'sweep.convolve({arguments})')}[{kernels.index(x.args[1])}]"
 
     def _posterior(self, x: Posterior, inside: bool) -> str:

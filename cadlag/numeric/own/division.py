@@ -11,7 +11,7 @@ from cadlag.expressions.limits import require_current, rewrite
 from cadlag.expressions.nodes import OBSERVED, Stack, Total
 from cadlag.expressions.posteriors import Posterior
 from cadlag.expressions.structure import find, is_random, is_subject_level, parts, substitute, surface
-from cadlag.numeric.compiler import Given, compile_expression, separates
+from cadlag.numeric.compiler import Given, cancels_if_opened, compile_expression, separates
 from cadlag.numeric.own.compiler import compile_own
 from cadlag.numeric.smoothness import degree
 from cadlag.numeric.writer import Program
@@ -29,7 +29,7 @@ def _gains(x: sp.Expr) -> bool:
     """Whether the sweep would cost subjects × times, or could not run x at all."""
     if parts(x, (nodes.Convolution, nodes.ClusterTotal, Posterior)):
         return True
-    if any(map(is_subject_level, parts(x, Solution))):
+    if any(map(is_subject_level, parts(x, Solution))) or cancels_if_opened(x):
         return True
     for node in filter(is_subject_level, parts(x, nodes.Stieltjes)):
         # The sweep would split exp(t − N) in two factors, which overflow on a long path.

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from cadlag.data.columns import Array
-from cadlag.numeric.arithmetic import FLOATS
+from cadlag.numeric.arithmetic import FLOATS, onto_breaks
 from cadlag.numeric.latent import Prior, latent_nodes, normalised
 from cadlag.numeric.own.primitives import Primitive
 from cadlag.numeric.own.systems import LARGEST_GAIN, OwnFlow, Term
@@ -195,14 +195,16 @@ class OwnSweep:
             index = np.repeat(first[batch] - begins, counts[batch])
             yield cells[batch], begins, counts[batch], when[index + np.arange(len(index))]
 
-    def convolve(self, component: int, kernels: Callable[[Array], list[Any]], inside: bool) -> list[Array]:
+    def convolve(
+        self, component: int, kernels: Callable[[Array], list[Any]], inside: bool, *breaks: Any
+    ) -> list[Array]:
         """For each kernel, its sum over each subject's earlier jumps."""
         offsets = self._inner[0] if inside else self._high
         shapes = (np.broadcast(x, offsets[..., :1]).shape[:-1] for x in kernels(offsets[..., :1]))
         sums = [np.zeros((*shape, len(self._lengths))) for shape in shapes]
         for cells, begins, counts, when in self._pairs(component, np.arange(len(self._lengths))):
             lags = (np.repeat(self._anchor[cells], counts) - when) + np.repeat(offsets[..., cells], counts, axis=-1)
-            for whole, values in zip(sums, kernels(lags), strict=True):
+            for whole, values in zip(sums, kernels(onto_breaks(lags, when, breaks)), strict=True):
                 whole[..., cells] = np.add.reduceat(np.broadcast_arrays(values, lags)[0], begins, axis=-1)
         return sums
 
