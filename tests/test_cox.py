@@ -306,3 +306,24 @@ def test_a_term_that_reads_other_rows_is_refused_in_any_order(term, ascending):
     rows = UNTIED.assign(K=UNTIED.X.mul(2).round()).sort_values("K", ascending=ascending)
     with pytest.raises(cl.DataError, match="other rows"):
         Cox(term).fit(read(rows)).predict({"K": 1})
+
+
+def test_a_term_that_fills_in_a_mean_is_refused_though_no_extreme_row_is_filled():
+    rows = UNTIED.assign(gap=UNTIED.X.between(-0.2, 0.2))
+    with pytest.raises(cl.DataError, match="other rows"):
+        Cox("I(X.mask(gap > 0, X.mean()))").fit(read(rows)).predict({"X": 0, "gap": 1})
+
+
+@pytest.mark.parametrize(
+    ("term", "same"), [("abs(X)", "np.abs(X)"), ("I(X.astype(int))", "np.trunc(X)"), ("I(~(X > 0))", "I(X <= 0)")]
+)
+def test_pythons_own_functions_and_negation_in_a_term(term, same):
+    first, second = (Cox(x).fit(read(UNTIED)).predict({"X": 1.5})(1) for x in (term, same))
+    assert first == pytest.approx(second)
+
+
+def test_a_row_of_no_weight_makes_no_entry_late():
+    rows = TIED.assign(entry=50, time=TIED.time + 50, w=1)
+    more = pd.concat([rows, rows[:1].assign(entry=0, w=0)])
+    fits = [models.FineGray("Z", cause=1).fit(read(x, event="cause", entry="entry", weight="w")) for x in (rows, more)]
+    assert fits[0].params["Z"] == pytest.approx(fits[1].params["Z"], rel=1e-9)

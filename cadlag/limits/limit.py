@@ -59,7 +59,7 @@ class Limit:
     law
         A ``Law`` or a ``StateGraph``, whose hazards depend on time, the state and fixed covariates.
     censoring
-        A variable of ``sympy.stats`` or a number. For formulas alone it may be the survival function, such as G(t).
+        A variable of ``sympy.stats`` or a number. For formulas alone it may be P(C ≥ t), such as G(t).
     covariates
         A mapping from each covariate to a variable of ``sympy.stats``.
     initial

@@ -1,5 +1,6 @@
 """Formulas such as ``"age + sex * bs(dose, df=4)"``: their terms, and the columns that those give on data."""
 
+import builtins
 import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
@@ -17,6 +18,13 @@ INTERCEPT = "Intercept"
 _MOST_LEVELS, _MOST_COLUMNS = 200, 500
 #: A design that has full rank on so many of its rows is not checked further.
 _SAMPLE = 2000
+#: The most rows that are computed again together, to find a term that reads other rows.
+_BATCH = 500
+#: For words in formulaic's errors.
+_CURES = {
+    "extend beyond": "Give the spline a lower_bound= and an upper_bound=, or extrapolation='extend'.",
+    "NameError": "Inside scale() or a spline, a column needs a name without spaces or signs.",
+}
 
 
 def parsed(formula: Any) -> Any:
@@ -31,7 +39,7 @@ def _parsed(formula: str) -> Any:
     from formulaic.errors import FormulaicError
 
     bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", formula)
-    if "~" in bare:
+    if re.match(r"[^~]*[\w)\]]\s*~|\s*~", bare):
         raise ValueError(f'The history holds the times and events, so leave the left side and "~" out of {formula!r}.')
     if special := re.search(r"\b(strata|cluster)\(", bare):
         raise ValueError(f"Take {special[1]}(...) out of the formula, and name its column with {special[1]}=.")
@@ -79,8 +87,8 @@ class Terms:
     _levels: dict[str, list[Any]] = attrs.Factory(dict)
     #: How formulaic makes the columns, unless they are those of the data.
     _recipe: Any = None
-    #: Some rows of the data, each with its variables and with the columns that it had among all the others.
-    _probes: tuple[tuple[dict[str, Array], dict[str, float]], ...] = ()
+    #: Some sets of the data's rows: their variables, and the columns that they had among all the others.
+    _probes: tuple[tuple[dict[str, Array], Array], ...] = ()
 
     @classmethod
     def of(cls, formula: str, known: Mapping[Hashable, Array] | None = None) -> "Terms":
@@ -125,12 +133,14 @@ class Terms:
                 f"The formula has {len(terms.names):,} columns, and the limit is {_MOST_COLUMNS}. Use strata=."
             )
         columns = terms._checked(matrix)
-        computed = (_name(term) for term in wanted if not all(map(_is_column, term.factors)))
-        telling = (
-            x for term in computed for x in (columns[terms.groups[term][0]], *map(data.get, terms.sources[term]))
+        computed = [_name(term) for term in wanted if not all(map(_is_column, term.factors))]
+        telling = [columns[terms.groups[x][0]] for x in computed] + [
+            data[x] for y in computed for x in terms.sources[y]
+        ]
+        probes = (
+            ({name: x[rows] for name, x in data.items()}, np.column_stack([x[rows] for x in columns.values()]))
+            for rows in _probed(telling)
         )
-        rows = sorted({row for x in telling if x is not None and x.dtype != object for row in (x.argmin(), x.argmax())})
-        probes = (({k: x[[row]] for k, x in data.items()}, {k: x[row] for k, x in columns.items()}) for row in rows)
         return attrs.evolve(terms, probes=tuple(probes)), columns
 
     def columns(self, table: Mapping[Hashable, Array]) -> dict[str, Array]:
@@ -150,12 +160,12 @@ class Terms:
 
     @cached_property
     def reading_other_rows(self) -> list[str]:
-        """The terms such as ``I(x - x.mean())``, which come out otherwise on a row alone."""
+        """The terms such as ``I(x - x.mean())``, which come out otherwise on a part of the rows."""
         if not self._probes:
             return []
-        known = np.array([[columns[name] for name in self.names] for _, columns in self._probes])
+        known = np.vstack([columns for _, columns in self._probes])
         places = [self._recipe.column_names.index(name) for name in self.names]
-        alone = np.array([self._materialised(self._recipe, row)[0, places] for row, _ in self._probes], dtype=float)
+        alone = np.vstack([np.asarray(self._materialised(self._recipe, x), float)[:, places] for x, _ in self._probes])
         agrees = dict(zip(self.names, (abs(alone - known) <= 1e-9 * abs(known).max(axis=0)).all(axis=0), strict=True))
         return [term for term, names in self.groups.items() if not all(map(agrees.get, names))]
 
@@ -173,13 +183,22 @@ class Terms:
                 f"A factor of {self.formula!r} has a level that the data lacked. Use one of theirs."
             ) from None
         except (FormulaicError, ValueError, TypeError) as error:
-            raise DataError(f"The formula {self.formula!r} does not suit these rows: {error}") from None
+            cure = next((cure for words, cure in _CURES.items() if words in str(error)), "")
+            raise DataError(f"The formula {self.formula!r} does not suit these rows: {error} {cure}".strip()) from None
 
     def _checked(self, matrix: Any) -> dict[str, Array]:
         columns = dict(zip(matrix.model_spec.column_names, np.asarray(matrix, dtype=float).T, strict=True))
         for name in self.names:
             refuse(~np.isfinite(columns[name]), f"The term {name!r} is undefined", "Change it, or drop those rows.")
         return {name: columns[name] for name in self.names}
+
+
+def _probed(columns: list[Array]) -> Iterator[Array]:
+    """Each row with a least or a greatest value of a column, alone, and two batches that are spread over the rows."""
+    if columns:
+        yield from np.unique([(x.argmin(), x.argmax()) for x in columns if x.dtype != object])[:, None]
+        size = len(columns[0])
+        yield from (np.arange(first, size, max(size // _BATCH, 2)) for first in range(min(size, 2)))
 
 
 def _variables(term: Any, known: Mapping[Hashable, Array]) -> Iterator[str]:
@@ -189,13 +208,17 @@ def _variables(term: Any, known: Mapping[Hashable, Array]) -> Iterator[str]:
         if _is_column(factor):
             yield factor.expr
         elif factor.eval_method.value == "python":
-            yield from sorted(
-                str(x).split(".")[0] if x not in known else str(x)
-                for x in Formula([type(term)([factor])]).required_variables
-            )
+            needed = Formula([type(term)([factor])]).required_variables
+            names = (str(x) if x in known else str(x).split(".")[0] for x in needed)
+            yield from sorted(x for x in names if x in known or not _is_builtin(x, factor.expr))
             yield from (
                 x for x in re.findall(r"(?<![\w.'\"])[^\W\d]\w*(?![\w'\"]|\s*[(=.])", factor.expr) if x in known
             )
+
+
+def _is_builtin(name: str, code: str) -> bool:
+    """Whether the name is one of Python's, and is used as in ``abs(x)`` or ``x.astype(int)``."""
+    return hasattr(builtins, name) and bool(re.search(rf"\b{name}\s*\(|astype\(\s*{name}\b", code))
 
 
 def _levels(name: str, column: Array, order: list[Any] | None) -> list[Any] | None:
