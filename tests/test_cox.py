@@ -327,3 +327,9 @@ def test_a_row_of_no_weight_makes_no_entry_late():
     more = pd.concat([rows, rows[:1].assign(entry=0, w=0)])
     fits = [models.FineGray("Z", cause=1).fit(read(x, event="cause", entry="entry", weight="w")) for x in (rows, more)]
     assert fits[0].params["Z"] == pytest.approx(fits[1].params["Z"], rel=1e-9)
+
+
+def test_a_relative_risk_too_large_for_its_variance_is_reported():
+    rows = {"x": [0, 0, 20, 0, 0, 19.7], "time": [1] * 6, "event": [0, 0, 1, 0, 0, 0]}
+    with pytest.warns(cl.ConvergenceWarning, match="Out of range: x"):
+        assert not Cox("x").fit(cl.EventHistory.from_frame(rows)).converged

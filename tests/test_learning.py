@@ -431,3 +431,11 @@ def test_targeting_converges_on_whole_times():
         for method in ("doubly robust", "targeted")
     )
     assert targeted.value == pytest.approx(plain.value, abs=0.1 * plain.std_error)
+
+
+def test_a_covariate_far_from_0_changes_no_score():
+    near, far = (
+        crossed(models.Cox("X"), cl.EventHistory.from_frame(TABLE[:90].assign(X=TABLE.X + shift))).score()
+        for shift in (0, 2000)
+    )
+    assert far.statistic == pytest.approx(near.statistic)

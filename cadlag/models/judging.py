@@ -78,8 +78,11 @@ def _solve_parameters(problem: "Problem", given: Array) -> Solution:
     note(flat, "Not identified: {}. Other values fit these data as well. Drop a term, or fix one with params=.")
     note(vanishing, "At the bound 0: {}. There is no standard error there. Consider the law without that term.")
     note(runaway, "Infinite estimate: {}. The fit keeps improving further out, as when a group has no events.")
-    unsettled = np.full(len(theta), not found.is_stationary)
-    if blocked:
+    is_vast = problem._kept.get(("vast", found.point.information.tobytes()), False) and not runaway.any()
+    unsettled = np.full(len(theta), is_vast or not found.is_stationary)
+    if is_vast:
+        note(unsettled, "Out of range: {}. A relative risk passes 1e150. Look for separation, or for a wild value.")
+    elif blocked:
         note(
             unsettled,
             "Did not converge: {}. The best fit lies where an intensity turns negative or a chance passes 1.",

@@ -200,10 +200,22 @@ class OfFit:
             so_far = np.where(previous < 0, 0, path._runner.at_rows()[previous]) if (previous >= 0).any() else 0
             return _from_the_start(np.reshape(path(times), (len(past), len(times))), so_far, past.start, times)
         is_on_rows = all(is_row_value(x) for rate, _ in rates for x in surface(rate))
-        if type(problem) is Comparisons and is_on_rows and problem.layout(count).origin == 0:
+        if (
+            type(problem) is Comparisons
+            and is_on_rows
+            and problem.layout(count).origin == 0
+            and _has_plain_baselines(fitted)
+        ):
             return _on_baselines(fitted, count, Rows(history, problem.known), past._current, times)
         event = key_event(count.key) if len(_counts(fitted.law)) > 1 else None
         return _one_by_one(partial(fitted.predict, kind="cumulative hazard", event=event), (fitted, count), past, times)
+
+
+def _has_plain_baselines(fitted: Fit) -> bool:
+    """Whether the baselines, for which all covariates are 0, are within the range of floats."""
+    problem, theta = fitted._problem, fitted._theta
+    assert isinstance(problem, Comparisons)
+    return all(abs(x.centres @ theta[x.places]) < 300 for block in problem.blocks for x in block.designs.values())
 
 
 def _from_the_start(values: Array, at_start: Any, start: Array, times: Array) -> Array:

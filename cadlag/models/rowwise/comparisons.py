@@ -88,6 +88,7 @@ class Comparisons(Problem):
 
     def _terms(self, theta: Array, rough: bool) -> Point:
         value, gradient, slope = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        is_vast = False
         for block in self.blocks:
             at, equations = block.at(theta), block.equations
             if self.has_objective:
@@ -95,11 +96,14 @@ class Comparisons(Problem):
             if np.isfinite(value):
                 gradient += block.vector(equations.equations, at.summed)
                 slope += block.matrix(equations.slope, at.summed)
+                is_vast |= at.is_vast
         if self.has_objective:
             # Where a baseline takes all of a coefficient's information, the rounding that is left would steer a search.
             absorbed = abs(np.diag(slope)) < 1e-14 * self.events * self._spread
             absorbed &= gradient**2 < 1e-26 * self.events**2 * self._spread
             gradient[absorbed] = slope[absorbed] = slope[:, absorbed] = 0
+        if is_vast:
+            self._kept["vast", slope.tobytes()] = True
         return Point(theta, value, gradient, slope)
 
     def score(self, theta: Array, weights: CellWeights) -> Array:

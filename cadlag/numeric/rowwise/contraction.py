@@ -71,6 +71,12 @@ class Contraction:
         """The same with values for more symbols. What is known already holds none of them, and is kept."""
         return Contraction(self.sets, ChainMap(dict(more), self.given), self.functions, self.exactly, dict(self._known))  # type: ignore[arg-type]
 
+    @property
+    def is_vast(self) -> bool:
+        """Whether a total so far is so large that 1 over its square rounds to 0, and a term is lost."""
+        totals = (x for (place, _), x in self._known.items() if place == "total" and x.shape[1:] == (1, 1))
+        return any(x.max(initial=0) > 1e150 for x in totals)
+
     def _values(self, place: str, x: sp.Expr) -> Any:
         if (place, x) not in self._known:
             self._known[place, x] = self.together(place, x)[0]
