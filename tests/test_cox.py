@@ -333,3 +333,11 @@ def test_a_relative_risk_too_large_for_its_variance_is_reported():
     rows = {"x": [0, 0, 20, 0, 0, 19.7], "time": [1] * 6, "event": [0, 0, 1, 0, 0, 0]}
     with pytest.warns(cl.ConvergenceWarning, match="Out of range: x"):
         assert not Cox("x").fit(cl.EventHistory.from_frame(rows)).converged
+
+
+@pytest.mark.parametrize("scale", [1, 1e-8, 3])
+def test_a_score_process_that_moves_at_one_time_shows_nothing(scale):
+    rows = pd.DataFrame({"x": scale * np.array([-0.3, 0.1, 0.5, 0, 0]), "time": 1, "event": [0, 1, 0, 1, 1]})
+    with pytest.raises(cl.DataError, match="all at one time"):
+        Cox("x").fit(cl.EventHistory.from_frame(rows)).test_score_process()
+    assert Cox("x").fit(cl.EventHistory.from_frame(rows.assign(time=[1, 1, 1, 2, 3]))).test_score_process().p_value == 1

@@ -49,6 +49,11 @@ def _transformed(transform: Any, block: Block, times: Array) -> Array:
         return times if transform == "identity" else np.log(times)
 
 
+def _require_two_times(times: Array) -> None:
+    if len(np.unique(times)) < 2:
+        raise DataError("The events are all at one time, so the data say nothing of a trend in an effect.")
+
+
 def score_test(errors: Errors, terms: dict[str, list[int]], transform: Any) -> TermTests:
     from cadlag.models.checking.plots import plot_schoenfeld
 
@@ -57,8 +62,7 @@ def score_test(errors: Errors, terms: dict[str, list[int]], transform: Any) -> T
         raise ValueError(f"The transform is one of {_TRANSFORMS} or a function of times, and got {transform!r}.")
     g = {block: _transformed(transform, block, block.sets.times) for block in problem._with_parameters}
     whole = np.concatenate(list(g.values()))
-    if len(np.unique(np.concatenate([block.sets.times for block in g]))) < 2:
-        raise DataError("The events are all at one time, so the data say nothing of a trend in an effect.")
+    _require_two_times(np.concatenate([block.sets.times for block in g]))
     if not np.isfinite(whole).all() or whole.min() == whole.max():
         raise DataError('The transform must be finite at the event times, and differ between them. Try "rank".')
     g = {block: (x - whole.mean()) / whole.std() for block, x in g.items()}
@@ -98,6 +102,7 @@ def process_test(errors: Errors, terms: dict[str, list[int]], statistic: Statist
     if statistic not in get_args(Statistic):
         raise ValueError(f"The statistics are {get_args(Statistic)}, and got {statistic!r}.")
     times, jumps, weights = of_events(problem, theta)
+    _require_two_times(times)
     most = _MOST_TIMES
     if errors.robust:
         most = max(min(_MOST_ROBUST, 30_000_000 // problem.history.n_subjects) // len(theta), 10)
@@ -108,8 +113,9 @@ def process_test(errors: Errors, terms: dict[str, list[int]], statistic: Statist
     scale, steps = np.sqrt(abs(spread[-1])), np.diff(spread, axis=0, prepend=0) / spread[-1]
 
     def bridged(paths: Array) -> Array:
-        """For paths with the axes (draw, time, parameter)."""
-        return np.asarray((paths - np.einsum("tjk,dk->dtj", taken, paths[:, -1], optimize=True)) / scale)
+        """For paths with the axes (draw, time, parameter). A term that is informed at one time alone stays at 0."""
+        left = (paths - np.einsum("tjk,dk->dtj", taken, paths[:, -1], optimize=True)) / scale
+        return np.where(abs(left) < 1e-8, 0, left)
 
     def measured(paths: Array) -> Array:
         return np.asarray(abs(paths).max(axis=1) if statistic == "supremum" else (paths**2 * steps).sum(axis=1))
