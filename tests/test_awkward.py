@@ -152,3 +152,10 @@ def test_a_search_whose_steps_overflow_ends_in_a_warning():
         unit=1e-9,
     )
     check("Cox on intervals", attrs.evolve(sample, rows=sample.rows.assign(x=-sample.rows.time)))
+
+
+def test_a_search_that_runs_too_far_to_find_its_baselines_again():
+    columns = {"x": [1, 0.5, 0, 1, 2, 0], "entry": [0, 0, 1, 0, 1, 0], "group": [0, 1, 0, 1, 1, 1]}
+    columns |= {"other": [1, 1, 1, 0.5, 2, 2], "seen": [1, 1, 1, 1, 0, 1]}
+    sample = Sample.of([1, 2, 1.5, 1, 3, 2], [0, 0, 2, 0, 1, 2], **columns, unit=1e9, scale=1e8)
+    check("SemiMarkovTransformation", sample)

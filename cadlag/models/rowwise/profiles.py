@@ -16,7 +16,7 @@ from cadlag.calculus.rowwise.predictors import Predictor, absorbed
 from cadlag.calculus.rowwise.reading import Integrated
 from cadlag.calculus.semiparametric import Ties
 from cadlag.data.columns import Array
-from cadlag.errors import CannotDerive
+from cadlag.errors import CannotDerive, DataError
 from cadlag.expressions.derivation import Derivation
 from cadlag.expressions.nodes import Count, Jump, key_source, t
 from cadlag.expressions.structure import substitute, surface
@@ -133,7 +133,10 @@ class Profile(Problem):
 
     def _found(self, theta: Array) -> Place:
         if (place := self.place(theta)) is None:
-            raise CannotDerive("The baselines have no maximum at these parameters. Simplify the law, or pass start=.")
+            raise DataError(
+                "The baselines have no maximum at these parameters, as when an estimate is infinite. With so few "
+                "events, simplify the law, or pass start=."
+            )
         return place
 
     def _terms(self, theta: Array, rough: bool) -> Point:
