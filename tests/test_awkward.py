@@ -154,6 +154,7 @@ def test_a_search_whose_steps_overflow_ends_in_a_warning():
     check("Cox on intervals", attrs.evolve(sample, rows=sample.rows.assign(x=-sample.rows.time)))
 
 
+@pytest.mark.skipif(not IS_LONG, reason="the search takes twenty seconds")
 def test_a_search_that_runs_too_far_to_find_its_baselines_again():
     columns = {"x": [1, 0.5, 0, 1, 2, 0], "entry": [0, 0, 1, 0, 1, 0], "group": [0, 1, 0, 1, 1, 1]}
     columns |= {"other": [1, 1, 1, 0.5, 2, 2], "seen": [1, 1, 1, 1, 0, 1]}
