@@ -33,8 +33,7 @@ def assert_unchanged(name, sample, before, changes, unit, seed, case=None):
     if len(sample.rows) > size and not case.splits:
         assert after.refusal is not None
     else:
-        # The errors of a spatial frailty come from differences of its objective, which hold fewer digits.
-        assert_same(before, after, "|".join(skipped), rtol=1e-4 if name == "SpatialFrailty" else 1e-5)
+        assert_same(before, after, "|".join(skipped))
 
 
 @pytest.mark.parametrize("name", CASES if IS_LONG else FIRSTS)

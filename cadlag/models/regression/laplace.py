@@ -154,7 +154,9 @@ class Search:
 
             options = {"ftol": 0, "gtol": 1e-7, "maxiter": 200, "maxls": 10}
             found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)  # type: ignore[call-overload]
-            return np.asarray(start + back(found.x, trans=1))
+            # A line search ends where the value stops showing a gain. The gradient holds more digits than that.
+            last = min(found.x, found.x - found.jac, key=lambda x: np.linalg.norm(loss(x)[1]) or np.inf)
+            return np.asarray(start + back(last, trans=1))
 
         theta, last = np.append(self.beta, np.zeros(len(root))), self._last
         is_near = last is not None and all(abs(np.log(x / last.numbers[key])) < 1 for key, x in numbers.items() if x)
