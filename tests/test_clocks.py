@@ -41,6 +41,14 @@ def test_sojourns_from_a_late_entry_in_any_unit(unit):
     assert second(2.5 / unit) == pytest.approx(first(2.5))
 
 
+@pytest.mark.parametrize("unit", [365.25, 365.2425, 1e9, 1e-7])
+def test_predictions_from_a_late_entry_in_any_rational_unit(unit):
+    model = models.SemiMarkovCox("x", first_sojourn="from entry")
+    fits = model.fit(paths(lambda x: x)), model.fit(paths(lambda x: x / unit))
+    first, second = (fit.predict({"x": 0}, initial="ward")["icu"] for fit in fits)
+    assert second(2.5 / unit) == pytest.approx(first(2.5), abs=1e-4)
+
+
 def test_atoms_that_nearly_tie_count_once_in_a_kernel():
     history = paths(lambda x: ((x - STAYS["first"]) / 365.25).map(lambda value: float(f"{value:.12g}")))
     fit, time = models.SemiMarkovCox("x", ties="breslow").fit(history), 2.5 / 365.25
